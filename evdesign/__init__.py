@@ -1,0 +1,1 @@
+"""Design distributed graph filters that need the fewest rounds of talk."""

@@ -1,0 +1,19 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of third-party data, which is not part of the project."""
+    if not DATA.is_dir():
+        pytest.skip("needs the third-party files in ../shared/data")
+    return DATA
