@@ -7,6 +7,17 @@ from scipy.sparse.csgraph import connected_components
 
 from evdesign._types import Array, Sparse
 
+MAX_NODES = 10_000_000
+MAX_EDGES = 100_000_000
+
+
+def check_size(nodes: int, edges: int = 0) -> None:
+    """Refuse a graph beyond the limits, before memory is taken for it."""
+    if nodes > MAX_NODES:
+        raise ValueError(f"{nodes:,} nodes are more than the limit of {MAX_NODES:,}")
+    if edges > MAX_EDGES:
+        raise ValueError(f"{edges:,} edges are more than the limit of {MAX_EDGES:,}")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
