@@ -1,0 +1,192 @@
+"""Filters that converge to their output."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from evdesign._checks import as_integer, as_labels, as_nonnegative, as_positive, check_dense_size
+from evdesign._types import Array
+from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
+from evdesign.filters.fir import FIRFilter
+
+# A recursion slower than this is taken to its limit by a sparse solve.
+_MOST_ITERATIONS = 2000
+
+
+class ARMAFilter(Filter):
+    """The recursion y_t = Φ₁ y_{t−1} + Φ₀ x, which tends to (I − Φ₁)⁻¹ Φ₀ x.
+
+    An iteration is one round: the nodes send x in the first, and y from then on.
+
+    Attributes
+    ----------
+    feedback, feedforward : scipy.sparse.csr_array
+        Φ₁ and Φ₀.
+    rate : float
+        The factor, below 1, by which an iteration shrinks the distance to the limit.
+    """
+
+    def __init__(
+        self,
+        feedback: Any,
+        feedforward: Any,
+        *,
+        rate: float,
+        family: str,
+        labels: Iterable[Any] | None = None,
+    ) -> None:
+        self.nodes = int(feedback.shape[0])
+        self.family = family
+        self.labels = as_labels(labels, self.nodes)
+        self.feedback = frozen(feedback, self.nodes, "feedback")
+        self.feedforward = frozen(feedforward, self.nodes, "feedforward")
+        self.dtype = np.result_type(self.feedback.dtype, self.feedforward.dtype)
+        self.rate = as_nonnegative(rate, "rate")
+        if self.rate >= 1:
+            raise ValueError(f"the recursion would diverge: its rate {rate:.6g} is not below 1")
+
+    def iterations_for(self, tolerance: float) -> int:
+        """The iterations from zero that bring ‖y_t − y_∞‖² / ‖y_∞‖² below `tolerance`."""
+        tolerance = as_positive(tolerance, "tolerance")
+        if self.rate == 0:
+            return 1
+        return max(1, math.ceil(math.log(tolerance) / (2 * math.log(self.rate))))
+
+    def apply(
+        self,
+        x: ArrayLike,
+        iterations: int | None = None,
+        *,
+        tolerance: float | None = None,
+        initial: ArrayLike | None = None,
+    ) -> Array:
+        """Filter `x`, of shape (N,) or (N, signals). By default, run to convergence.
+
+        Parameters
+        ----------
+        iterations : int, optional
+            Stop after this many iterations.
+        tolerance : float, optional
+            Stop once ‖y_t − y_∞‖² / ‖y_∞‖² is below this for every signal.
+        initial : array_like, optional
+            y_0, for a warm start. Zero by default.
+        """
+        signals, output = self._start(x, initial)
+        if iterations is not None:
+            iterations = as_integer(iterations, "iterations")
+        outputs = self._iterate(signals, output)
+        if iterations is not None and tolerance is None:
+            return deque(islice(outputs, iterations), maxlen=1)[0] if iterations else output
+        # The last step bounds the distance that is left, until rounding takes over.
+        floor = 4 * float(np.finfo(signals.dtype).eps)
+        share = 0.0 if tolerance is None else math.sqrt(as_positive(tolerance, "tolerance"))
+        settled = max(floor, share / (1 + share) * (1 - self.rate) / max(self.rate, floor))
+        for latest in islice(outputs, _MOST_ITERATIONS if iterations is None else iterations):
+            step, output = _lengths(latest - output), latest
+            if np.all(step <= settled * _lengths(output)):
+                return output
+        if iterations is not None:
+            return output
+        return self._solve(self.feedforward @ signals).astype(signals.dtype)
+
+    def steps(self, x: ArrayLike, initial: ArrayLike | None = None) -> Iterator[Array]:
+        """Yield y_1, y_2, … without end."""
+        signals, output = self._start(x, initial)
+        return (latest.copy() for latest in self._iterate(signals, output))
+
+    def follow(
+        self, inputs: Iterable[ArrayLike], initial: ArrayLike | None = None
+    ) -> Iterator[Array]:
+        """Track an input that changes: yield y_t = Φ₁ y_{t−1} + Φ₀ x_t for each x_t."""
+        for x in inputs:
+            initial = self.apply(x, 1, initial=initial)
+            yield initial.copy()
+
+    def unrolled(self, iterations: int) -> FIRFilter:
+        """Return the finite filter that stops after `iterations` rounds."""
+        iterations = as_integer(iterations, "iterations", 1)
+        return FIRFilter(
+            self.nodes,
+            family=self.family,
+            diffusion=[self.feedforward] + [self.feedback] * (iterations - 1),
+            taps=np.r_[0, np.ones(iterations)][:, None],
+            labels=self.labels,
+        )
+
+    def messages(self, iterations: int) -> int:
+        """The numbers sent for one signal in so many iterations."""
+        return senders([self.feedforward]) + (iterations - 1) * senders([self.feedback])
+
+    def to_dense(self) -> Array:
+        """Return the limit, (I − Φ₁)⁻¹ Φ₀."""
+        check_dense_size(self.nodes, "to_dense", "Use as_operator instead.")
+        return self._solve(self.feedforward.toarray())
+
+    @cached_property
+    def noise_gain(self) -> float:
+        probes = probe_signals(self.nodes)
+        # Noise on x is sent once and stays. Noise on y is new in every round, and decays.
+        total = energy(self._solve(self.feedforward @ probes))
+        echo = self.feedback @ probes
+        if probes.shape[1] == self.nodes:
+            return (total + _echo_energy(echo)) / self.nodes
+        for _ in range(min(self.iterations_for(1e-12), _MOST_ITERATIONS)):
+            total += energy(echo)
+            echo = self.feedback @ echo
+        return (total + energy(echo) / (1 - self.rate**2)) / self.nodes
+
+    def __repr__(self) -> str:
+        return f"ARMAFilter(family={self.family!r}, nodes={self.nodes}, rate={self.rate:.6g})"
+
+    def _start(self, x: ArrayLike, initial: ArrayLike | None) -> tuple[Array, Array]:
+        signals = as_signals(x, self.nodes, self.dtype)
+        if initial is None:
+            return signals, np.zeros_like(signals)
+        output = as_signals(initial, self.nodes, signals.dtype, "initial")
+        if output.shape != signals.shape:
+            raise ValueError(f"initial must have shape {signals.shape}, got {output.shape}")
+        signals = as_signals(signals, self.nodes, output.dtype)
+        return signals, output.astype(signals.dtype)
+
+    def _iterate(self, signals: Array, output: Array) -> Iterator[Array]:
+        feedback = self.feedback.astype(signals.dtype, copy=False)
+        drive = self.feedforward.astype(signals.dtype, copy=False) @ signals
+        while True:
+            output = feedback @ output
+            output += drive
+            yield output
+
+    def _solve(self, right: Array, trans: str = "N") -> Array:
+        """Solve (I − Φ₁) y = right, or its adjoint."""
+        system = sparse.eye_array(self.nodes) - self.feedback
+        dtype = np.result_type(system.dtype, right.dtype)
+        return splu(system.astype(dtype).tocsc()).solve(right.astype(dtype), trans)
+
+    def _apply_adjoint(self, y: ArrayLike) -> Array:
+        signals = as_signals(y, self.nodes, self.dtype, "y")
+        return (self.feedforward.conj().T @ self._solve(signals, "H")).astype(signals.dtype)
+
+
+def _lengths(signals: Array) -> Array:
+    """The norm of each signal, safe from overflow and underflow."""
+    peak = np.abs(signals).max(axis=0)
+    return peak * np.linalg.norm(signals / np.where(peak > 0, peak, 1), axis=0)
+
+
+def _echo_energy(feedback: Array) -> float:
+    """Σ_{t ≥ 1} ‖Φ₁ᵗ‖²_F, with the number of terms doubled in each pass."""
+    power, total = feedback, feedback @ feedback.conj().T
+    for _ in range(64):
+        if energy(power) < 1e-16:
+            break
+        total = total + power @ total @ power.conj().T
+        power = power @ power
+    return float(np.trace(total).real)

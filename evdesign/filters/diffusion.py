@@ -1,0 +1,65 @@
+"""The messages of a finite filter: x_k = Φ_k x_{k−1} + c_k x_{k−2}."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evdesign._types import Array, Sparse
+
+
+def map_distinct(change: Callable[[Any], Any], matrices: Sequence[Any]) -> tuple[Any, ...]:
+    """Apply `change` once per distinct object, so that rounds go on sharing their matrices."""
+    distinct = {id(matrix): matrix for matrix in matrices}
+    changed = {key: change(matrix) for key, matrix in distinct.items()}
+    return tuple(changed[id(matrix)] for matrix in matrices)
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """The matrices Φ_1, Φ_2, … and the memory weights c_1, c_2, … of the recursion."""
+
+    matrices: tuple[Sparse, ...]
+    memory: Array
+
+    @classmethod
+    def memoryless(cls, matrices: Sequence[Sparse]) -> "Diffusion":
+        return cls(tuple(matrices), np.zeros(len(matrices)))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.memory, *{matrix.dtype for matrix in self.matrices})
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def __getitem__(self, steps: slice) -> "Diffusion":
+        return Diffusion(self.matrices[steps], self.memory[steps])
+
+    def states(self, x: Array, inject: Callable[[int], Array] | None = None) -> Iterator[Array]:
+        """Yield x_0 = x, x_1, …, adding ``inject(k)`` to each x_k after the first."""
+        before, state = None, x
+        yield state
+        for k, (matrix, memory) in enumerate(zip(self.matrices, self.memory, strict=True), 1):
+            after = matrix @ state
+            if before is not None and memory == -1:  # Chebyshev: spare the temporary
+                after -= before
+            elif before is not None and memory != 0:
+                after += memory * before
+            if inject is not None:
+                after += inject(k)
+            before, state = state, after
+            yield state
+
+    def costates(self, inject: Callable[[int], Array]) -> Iterator[Array]:
+        """Run the adjoint recursion: yield g_k for k = len(self), …, 0.
+
+        If an output is Σ_k inject(k)ᴴ x_k, then g_kᴴ is its response to a change in x_k.
+        """
+        last = len(self)
+        backward = Diffusion(
+            map_distinct(lambda matrix: matrix.conj(copy=False).T, self.matrices[::-1]),
+            np.roll(self.memory[::-1].conj(), 1),
+        )
+        return backward.states(inject(last), lambda k: inject(last - k))

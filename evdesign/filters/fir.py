@@ -1,0 +1,162 @@
+"""Filters that finish in a fixed number of rounds."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evdesign._checks import as_array, as_integer, as_labels
+from evdesign._types import Array, Sparse
+from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
+from evdesign.filters.diffusion import Diffusion, map_distinct
+
+
+class _Weights(NamedTuple):
+    """A filter's weights in one precision."""
+
+    diffusion: Diffusion
+    readout: tuple[Sparse, ...]
+    taps: Array
+
+
+class FIRFilter(Filter):
+    """A filter of K rounds. From x_0 = x and y = t_0 ⊙ x, round k computes
+
+        x_k = Φ_k x_{k−1} + c_k x_{k−2},    y += Ψ_k x_{k−1} + t_k ⊙ x_k.
+
+    Each node sends one number in round k: its entry of x_{k−1}.
+
+    Attributes
+    ----------
+    order : int
+        The number of rounds, K.
+    diffusion : tuple of scipy.sparse.csr_array
+        Φ_1 … Φ_K. A filter without taps has no use for Φ_K, and ends at Φ_{K−1}.
+    memory : ndarray
+        c_k, one number for each Φ_k.
+    readout : tuple of scipy.sparse.csr_array
+        Ψ_1 … Ψ_K, or empty.
+    taps : ndarray, (K + 1, N), (K + 1, 1) or (0, 1)
+        t_0 … t_K: for each node, shared by all nodes, or none.
+    """
+
+    def __init__(
+        self,
+        nodes: int,
+        *,
+        family: str,
+        diffusion: Sequence[Any] = (),
+        memory: ArrayLike | None = None,
+        readout: Sequence[Any] = (),
+        taps: ArrayLike | None = None,
+        labels: Iterable[Any] | None = None,
+    ) -> None:
+        self.nodes = as_integer(nodes, "nodes", 1)
+        self.family = family
+        self.labels = as_labels(labels, nodes)
+        self.diffusion = map_distinct(lambda phi: frozen(phi, nodes, "diffusion"), diffusion)
+        self.readout = tuple(frozen(psi, nodes, "readout") for psi in readout)
+        steps = len(self.diffusion)
+        self.memory = as_array(np.zeros(steps) if memory is None else memory, "memory").copy()
+        self.taps = as_array(np.zeros((0, 1)) if taps is None else taps, "taps").copy()
+        self.memory.flags.writeable = self.taps.flags.writeable = False
+        self.order = steps if len(self.taps) else steps + 1
+        self._check_shapes()
+        matrices = self.diffusion + self.readout
+        self.dtype = np.result_type(self.memory, self.taps, *{each.dtype for each in matrices})
+        self._by_precision: dict[np.dtype[Any], _Weights] = {}
+
+    def _check_shapes(self) -> None:
+        steps = len(self.diffusion)
+        if self.memory.shape != (steps,):
+            raise ValueError(f"memory must have shape ({steps},), got {self.memory.shape}")
+        if self.taps.shape not in [(0, 1), (steps + 1, 1), (steps + 1, self.nodes)]:
+            raise ValueError(
+                f"taps must have shape ({steps + 1}, 1) or ({steps + 1}, {self.nodes}), "
+                f"got {self.taps.shape}"
+            )
+        if len(self.readout) != self.order and (self.readout or not len(self.taps)):
+            raise ValueError(f"readout must have {self.order} matrices, got {len(self.readout)}")
+
+    def apply(self, x: ArrayLike) -> Array:
+        """Filter `x`, of shape (N,) or (N, signals). The output has the same shape.
+
+        Single-precision signals are filtered, and returned, in single precision.
+        """
+        signals = as_signals(x, self.nodes, self.dtype)
+        return deque(self._outputs(signals, self._states(signals)), maxlen=1)[0]
+
+    def steps(self, x: ArrayLike) -> Iterator[Array]:
+        """Yield the output after round 1, 2, …, K."""
+        signals = as_signals(x, self.nodes, self.dtype)
+        outputs = self._outputs(signals, self._states(signals))
+        next(outputs)
+        return (output.copy() for output in outputs)
+
+    @cached_property
+    def messages(self) -> int:
+        """The numbers sent for one signal: one per round from each node that is heard."""
+        return sum(
+            senders(self.diffusion[k : k + 1] + self.readout[k : k + 1]) for k in range(self.order)
+        )
+
+    @cached_property
+    def noise_gain(self) -> float:
+        responses = [energy(response) for response in self._costates(probe_signals(self.nodes))]
+        # Responses come last state first, and x_K is never sent.
+        return sum(responses[len(responses) - self.order :]) / self.nodes
+
+    def __repr__(self) -> str:
+        return f"FIRFilter(family={self.family!r}, nodes={self.nodes}, order={self.order})"
+
+    def _weights(self, signals: Array) -> _Weights:
+        if signals.dtype not in self._by_precision:
+            single = signals.real.dtype == np.float32
+
+            def cast(values: Any) -> Any:
+                narrow = np.complex64 if values.dtype.kind == "c" else np.float32
+                return values.astype(narrow) if single else values
+
+            self._by_precision[signals.dtype] = _Weights(
+                Diffusion(map_distinct(cast, self.diffusion), cast(self.memory)),
+                tuple(map(cast, self.readout)),
+                cast(self.taps),
+            )
+        weights = self._by_precision[signals.dtype]
+        return weights._replace(taps=weights.taps[:, :, None]) if signals.ndim == 2 else weights
+
+    def _states(self, signals: Array) -> Iterator[Array]:
+        return self._weights(signals).diffusion.states(signals)
+
+    def _outputs(self, signals: Array, states: Iterable[Array]) -> Iterator[Array]:
+        """Yield the same array, updated in place, before the first round and after each."""
+        _, readout, taps = self._weights(signals)
+        states = iter(states)
+        state = next(states)
+        output = taps[0] * state if len(taps) else np.zeros_like(state)
+        yield output
+        for k in range(self.order):
+            if readout:
+                output += readout[k] @ state
+            state = next(states, state)
+            if len(taps):
+                output += taps[k + 1] * state
+            yield output
+
+    def _costates(self, y: ArrayLike) -> Iterator[Array]:
+        signals = as_signals(y, self.nodes, self.dtype, "y")
+        diffusion, readout, taps = self._weights(signals)
+
+        def inject(k: int) -> Array:
+            direct = taps[k].conj() * signals if len(taps) else np.zeros_like(signals)
+            if k < len(readout):
+                direct += readout[k].conj(copy=False).T @ signals
+            return direct
+
+        return diffusion.costates(inject)
+
+    def _apply_adjoint(self, y: ArrayLike) -> Array:
+        return deque(self._costates(y), maxlen=1)[0]
