@@ -1,1 +1,50 @@
-"""Design distributed graph filters that need the fewest rounds of talk."""
+"""Design distributed graph filters that need the fewest rounds of talk.
+
+Names are imported on first use, so loading and applying a filter needs NumPy and SciPy only.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from evdesign import formulations, generators, io, plot, targets
+    from evdesign.api import design, sweep
+    from evdesign.comparison import Sweep
+    from evdesign.errors import InfeasibleError, Interrupted, SolverError
+    from evdesign.filters import ARMAFilter, FilterBank, FIRFilter, load
+    from evdesign.graph import Graph
+    from evdesign.io import read_graph
+    from evdesign.result import Result
+    from evdesign.shift import Shift
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARMAFilter", "FIRFilter", "FilterBank", "Graph", "InfeasibleError", "Interrupted", "Result",
+    "Shift", "SolverError", "Sweep", "design", "formulations", "generators", "io", "load", "plot",
+    "read_graph", "sweep", "targets",
+]  # fmt: skip
+
+_HOMES = {
+    "api": ("design", "sweep"),
+    "comparison": ("Sweep",),
+    "errors": ("InfeasibleError", "Interrupted", "SolverError"),
+    "filters": ("ARMAFilter", "FIRFilter", "FilterBank", "load"),
+    "graph": ("Graph",),
+    "io": ("read_graph",),
+    "result": ("Result",),
+    "shift": ("Shift",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    return import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

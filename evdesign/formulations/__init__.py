@@ -1,0 +1,1 @@
+"""The convex designs. Each class owns a parametrized (DPP) `cvxpy.Problem`."""

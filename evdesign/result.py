@@ -1,0 +1,203 @@
+"""What a design returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.filters import ARMAFilter, FIRFilter
+from evdesign.goal import Goal
+
+# An ARMA result counts the rounds to this squared relative distance from its limit.
+DEFAULT_ARMA_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A filter as a family hands it over, before it is scored.
+
+    `weights` are the numbers that the design chose. `nse` and `bound` are given only by a
+    design that cannot afford the dense target; the other fields are those of `Result`.
+    """
+
+    filter: FIRFilter | ARMAFilter
+    weights: Array
+    solver: str
+    status: str = "optimal"
+    history: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, float] = field(default_factory=dict)
+    modal_response: Array | None = None
+    to_powers: Array | None = None
+    nse: float | None = None
+    bound: float | None = None
+    estimated: bool = False
+
+
+class _Details(dict[str, float]):
+    """A dictionary that is read-only and, unlike a mapping proxy, can be pickled."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("a result is immutable")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Details, (dict(self),)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A designed filter and how good it is. Print it for a summary.
+
+    Attributes
+    ----------
+    filter : FIRFilter or ARMAFilter
+    order : int
+        The rounds of talk. For an ARMA filter, the iterations to reach the tolerance.
+    nse : float
+        ‖H − H_fit‖²_F / ‖H‖²_F of the filter as the runtime runs it; of its limit, for ARMA.
+    bound : float
+        The locality bound: no filter of this order has a lower NSE.
+    estimated : bool
+        Whether `nse` is an estimate, as on large graphs. `notes` says how it was made.
+    weight_count, largest_weight
+        The number of non-zero weights that the design chose, and their largest magnitude.
+    solver, status : str
+    time : float
+        Seconds.
+    history : tuple of float
+        The error at each step of an iterative design.
+    notes : tuple of str
+        What the user should know before trusting the figures.
+    details : mapping
+        Figures that only some designs have, such as ``weighted_nse``.
+    modal_response : ndarray or None
+        For the shift-invariant families, the gain at each of ``shift.frequencies``.
+    """
+
+    filter: FIRFilter | ARMAFilter
+    order: int
+    nse: float
+    bound: float
+    estimated: bool
+    weight_count: int
+    largest_weight: float
+    solver: str
+    status: str
+    time: float
+    history: tuple[float, ...]
+    notes: tuple[str, ...]
+    details: Mapping[str, float]
+    modal_response: Array | None
+    _to_powers: Array | None
+
+    @property
+    def family(self) -> str:
+        return self.filter.family
+
+    @property
+    def messages(self) -> int:
+        """The numbers sent to filter one signal."""
+        if isinstance(self.filter, ARMAFilter):
+            return self.filter.messages(self.order)
+        return self.filter.messages
+
+    @property
+    def noise_gain(self) -> float:
+        """The output noise power per node when every message carries noise of unit power."""
+        return self.filter.noise_gain
+
+    @property
+    def rate(self) -> float | None:
+        """The convergence rate of an ARMA filter."""
+        return self.filter.rate if isinstance(self.filter, ARMAFilter) else None
+
+    def power_weights(self) -> Any:
+        """Return the weights as the paper writes them, in powers of S.
+
+        That is φ, of shape (K + 1,) for ``fir`` and (K + 1, N) for ``nv``, or the sparse
+        Φ_1 … Φ_K for ``cev`` and ``sicev``. At high orders they lose accuracy to cancellation.
+        """
+        fitted = self.filter
+        if self._to_powers is None or not isinstance(fitted, FIRFilter):
+            raise ValueError(f"a {self.family!r} filter is not written in powers of the shift")
+        if fitted.readout:
+            return [
+                sum(share * psi for share, psi in zip(column, fitted.readout, strict=True))
+                for column in self._to_powers.T
+            ]
+        weights = self._to_powers.T @ fitted.taps
+        return weights[:, 0] if self.family == "fir" else weights
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as plain values, ready for JSON or a data frame."""
+        names = [
+            "family", "order", "nse", "bound", "estimated", "messages", "weight_count",
+            "largest_weight", "noise_gain", "solver", "status", "time",
+        ]  # fmt: skip
+        summary = {name: getattr(self, name) for name in names}
+        if self.rate is not None:
+            summary["rate"] = self.rate
+        return {**summary, **self.details, "notes": list(self.notes)}
+
+    def __repr__(self) -> str:
+        rows = [
+            ("NSE", scientific(self.nse) + (" (estimated)" if self.estimated else "")),
+            ("locality bound", scientific(self.bound)),
+            ("rounds", str(self.order)),
+            *([("rate", f"{self.rate:.6g}")] if self.rate is not None else []),
+            ("messages", str(self.messages)),
+            ("weights", str(self.weight_count)),
+            ("largest weight", f"{self.largest_weight:.3g}"),
+            ("noise gain", f"{self.noise_gain:.3g}"),
+            *((name.replace("_", " "), f"{value:.4g}") for name, value in self.details.items()),
+            ("solver", f"{self.solver} ({self.status})"),
+            ("time", f"{self.time:.3g} s"),
+            *(("note", note) for note in self.notes),
+        ]
+        width = max(len(name) for name, _ in rows)
+        title = f"{self.family} filter on {self.filter.nodes} nodes"
+        return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
+
+
+def scientific(value: float) -> str:
+    """Three digits and a bare exponent.
+
+    >>> scientific(0.0051194)
+    '5.12e-3'
+    """
+    if value == 0:
+        return "0"
+    return np.format_float_scientific(value, precision=2, unique=False, exp_digits=1)
+
+
+def score(draft: Draft, goal: Goal, seconds: float, tolerance: float | None = None) -> Result:
+    """Measure a draft against its goal."""
+    fitted = draft.filter
+    if isinstance(fitted, ARMAFilter):
+        order, reach = fitted.iterations_for(tolerance or DEFAULT_ARMA_TOLERANCE), None
+    else:
+        order = reach = fitted.order
+    if draft.modal_response is not None:
+        draft.modal_response.flags.writeable = False
+    return Result(
+        filter=fitted,
+        order=order,
+        nse=goal.nse(fitted) if draft.nse is None else draft.nse,
+        bound=goal.bound(reach) if draft.bound is None else draft.bound,
+        estimated=draft.estimated,
+        weight_count=int(np.count_nonzero(draft.weights)),
+        largest_weight=float(np.abs(draft.weights).max(initial=0)),
+        solver=draft.solver,
+        status=draft.status,
+        time=seconds,
+        history=draft.history,
+        notes=draft.notes,
+        details=_Details(draft.details),
+        modal_response=draft.modal_response,
+        _to_powers=draft.to_powers,
+    )

@@ -1,0 +1,1 @@
+"""Structured solvers: faster ways to the optima that the formulations define."""
