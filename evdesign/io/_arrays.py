@@ -1,0 +1,181 @@
+"""Read the numeric arrays of NumPy, SciPy, MATLAB and Matrix Market files."""
+
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from evdesign._types import Array, Sparse
+from evdesign.graph import check_size
+from evdesign.io._matrix_market import read_matrix_market
+from evdesign.io._messages import damaged, listed, option
+from evdesign.io._source import CHUNK, Source, check_bytes
+
+ARRAY_KINDS = {"npy": "NumPy", "npz": "NumPy", "mat": "MATLAB", "mtx": "Matrix Market"}
+_MAT_COMPRESSED = 15
+
+
+def read_variables(source: Source) -> dict[str, Any]:
+    """The numeric arrays by name. A struct's fields are named like G.W; a lone array, ''."""
+    if source.kind == "mtx":
+        return {"": read_matrix_market(source.text)}
+    if source.kind == "npy":
+        return {"": _read_npy(source.data)}
+    return _read_npz(source.data) if source.kind == "npz" else _read_mat(source.data)
+
+
+def choose_variable(
+    variables: dict[str, Any],
+    name: str | None,
+    keyword: str,
+    wanted: str,
+    fits: Callable[[tuple[int, ...]], bool],
+) -> str:
+    """The name that the user gave with the option `keyword`, or the only one that fits."""
+    if "" in variables:
+        return ""
+    scope = [key for key in variables if name is None or f"{key}.".startswith(f"{name}.")]
+    shapes = listed(f"{key} {value.shape}" for key, value in variables.items()) or "no numbers"
+    if not scope and name is not None:
+        raise ValueError(f"there is no numeric variable {name!r}; the file holds {shapes}")
+    if name in variables:
+        return str(name)
+    found = [key for key in scope if fits(variables[key].shape)]
+    # GSPBox keeps A and L beside its weights W; SuiteSparse keeps Zeros and aux beside its A.
+    for main in ("W", "A"):
+        for parent in [key[:-1] for key in found if key.endswith(f".{main}")]:
+            found = [key for key in found if key == parent + main or not key.startswith(parent)]
+    if not found:
+        raise ValueError(f"no variable is {wanted}; the file holds {shapes}")
+    if len(found) > 1:
+        raise ValueError(
+            f"each of {listed(found)} could be meant; choose with {option(keyword, found[0])}"
+        )
+    return found[0]
+
+
+def is_square(shape: tuple[int, ...]) -> bool:
+    """Whether a shape is that of a square matrix, and not of a MATLAB scalar."""
+    return len(shape) == 2 and shape[0] == shape[1] > 1
+
+
+def as_numbers(array: Any) -> Array | Sparse:
+    """Check an array that came from a file, and give it a floating-point type."""
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"the array holds {array.dtype}, not numbers")
+    if 0 in array.shape:
+        raise ValueError(f"the array is empty, with shape {array.shape}")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype not in (np.float32, np.complex64):
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+    if sparse.issparse(array):
+        check_size(max(array.shape), array.nnz)
+        with damaged("sparse matrix"):
+            if hasattr(array, "check_format"):
+                array.check_format(full_check=True)  # compiled code trusts the indices
+            array = sparse.csr_array(array.astype(dtype))
+    if not np.isfinite(array.data if sparse.issparse(array) else array).all():
+        raise ValueError("the array holds NaN or infinity")
+    return array.astype(dtype, copy=False)
+
+
+def as_dense(array: Any) -> Array:
+    """Like `as_numbers`, for uses that need every entry."""
+    check_bytes(8 * math.prod(array.shape))
+    array = as_numbers(array)
+    return np.asarray(array.toarray() if sparse.issparse(array) else array)
+
+
+def _read_npy(data: bytes, skip_objects: bool = False) -> Array | None:
+    stream = BytesIO(data)
+    with damaged("NumPy file"):
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read(stream)
+    if dtype.hasobject:
+        if skip_objects:
+            return None
+        raise ValueError(
+            "it holds a pickle, which can run code and is never loaded; "
+            "save a numeric array, or a sparse matrix with scipy.sparse.save_npz"
+        )
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
+        raise ValueError(f"it claims the shape {shape}, but holds only {len(data):,} bytes")
+    with damaged("NumPy file"):
+        return np.asarray(np.load(BytesIO(data), allow_pickle=False))
+
+
+def _read_npz(data: bytes) -> dict[str, Any]:
+    with damaged("zip file"):
+        archive = zipfile.ZipFile(BytesIO(data))
+    names = archive.namelist()
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        raise ValueError("this is a spreadsheet workbook; save the sheet as CSV")
+    if not all(name.endswith(".npy") for name in names):
+        raise ValueError(f"this is a zip archive of {listed(names)}; unpack it and name one file")
+    check_bytes(sum(member.file_size for member in archive.infolist()))
+    arrays = {}
+    for member in archive.infolist():
+        with damaged("zip file"), archive.open(member) as stream:
+            content = stream.read(member.file_size)
+        array = _read_npy(content, skip_objects=len(names) > 1)
+        if array is not None:
+            arrays[member.filename.removesuffix(".npy")] = array
+    if {"format", "shape", "data"} <= arrays.keys():
+        with damaged("sparse matrix file"):
+            nodes = int(arrays["shape"].max())
+        check_size(nodes)
+        with damaged("sparse matrix file"):
+            return {"": sparse.load_npz(BytesIO(data))}
+    return {name: array for name, array in arrays.items() if array.dtype.kind in "biufc"}
+
+
+def _read_mat(data: bytes) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    with damaged("MATLAB file"):
+        size = _unpacked_mat_size(data)
+    check_bytes(size)
+    with damaged("MATLAB file"):
+        contents = whosmat(BytesIO(data))
+    for name, shape, kind in contents:
+        if kind in ("sparse", "logical"):
+            check_size(max(shape))
+        elif math.prod(shape) > size:
+            raise ValueError(f"{name!r} claims the shape {shape}, which the file cannot hold")
+    names = [name for name, _, kind in contents if kind not in ("cell", "char")]
+    with damaged("MATLAB file"):
+        loaded = loadmat(BytesIO(data), variable_names=names)
+    pending = [(name, loaded[name]) for name in names if name in loaded and name[:2] != "__"]
+    variables = {}
+    for name, value in pending:
+        dtype = getattr(value, "dtype", np.dtype(object))
+        if dtype.names and value.size == 1:
+            pending += [(f"{name}.{field}", value[field].flat[0]) for field in dtype.names]
+        elif dtype.kind in "biufc":
+            variables[name] = value
+    return variables
+
+
+def _unpacked_mat_size(data: bytes) -> int:
+    """Measure the compressed variables without keeping them, and stop at the limit."""
+    from evdesign.io._source import MAX_BYTES
+
+    order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
+    total, position = len(data), 128
+    while order and position + 8 <= len(data):
+        kind, length = struct.unpack_from(f"{order}II", data, position)
+        position += 8 + length
+        if kind == _MAT_COMPRESSED:
+            inflater, step = zlib.decompressobj(), CHUNK // 64
+            for start in range(position - length, min(position, len(data)), step):
+                total += len(inflater.decompress(data[start : min(start + step, position)]))
+                if total > MAX_BYTES:
+                    return total
+    return total

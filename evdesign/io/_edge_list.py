@@ -1,0 +1,278 @@
+"""Read a table with one edge a row."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.io._edges import Edges
+from evdesign.io._labels import (
+    chosen_column,
+    clean_labels,
+    column_key,
+    find_column,
+    whole_number,
+)
+from evdesign.io._messages import listed, option
+from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
+from evdesign.io._table import Table
+
+WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "value", "strength")
+WEIGHT_NAMES += ("gewicht", "poids", "peso")
+_SOURCE_NAMES = ("source", "src", "from", "origin", "start", "sender", "von", "quelle")
+_TARGET_NAMES = ("target", "tgt", "trg", "dst", "dest", "destination", "to", "end", "receiver")
+_TARGET_NAMES += ("sink", "nach", "ziel")
+_NAMELESS = re.compile(r"(v|x|var|col|column)?\d*")  # V3 from R, Var3 from MATLAB, 2 from pandas
+
+
+def named_ends(names: Sequence[str]) -> tuple[int, int] | None:
+    """Find the columns with names like source and target, or FromNodeId and ToNodeId."""
+    plain = [column_key(name) for name in names[:100]]
+    bare = [re.sub(r"node|vertex|station|(id|index|name|label)$", "", key) for key in plain]
+    for keys in (plain, bare):
+        sources = [keys.index(key) for key in _SOURCE_NAMES if key in keys]
+        targets = [keys.index(key) for key in _TARGET_NAMES if key in keys]
+        if sources and targets:
+            for column in (sources[0], targets[0]):
+                find_column(names, [plain[column]])  # refuses a repeated name
+            return sources[0], targets[0]
+    return None
+
+
+def stated_direction(table: Table) -> bool | None:
+    """The direction that a comment states, in the words of SNAP or KONECT."""
+    for comment in table.comments + table.titles:
+        if re.match(r"bip\s+\w+$", comment):
+            raise ValueError(
+                "this is a bipartite KONECT file, which numbers its two sides separately; "
+                "give the sides distinct labels and remove the '% bip' line"
+            )
+        if found := re.match(
+            r"(?i)(un)?directed( (\w+ )?(graph|network)\b|$)|(a)?sym \w+", comment
+        ):
+            return bool(found[5]) if "sym" in found[0][:4].lower() else not found[1]
+    return None
+
+
+def read_edge_list(
+    table: Table, header: bool | None, ends: str | Sequence[str] | None, weight: str | None
+) -> Edges:
+    """Find the header and the columns, and read the edges."""
+    chosen = [end.strip() for end in (ends.split(",") if isinstance(ends, str) else ends or ())]
+    if ends is not None and len(chosen) != 2:
+        raise ValueError(f"ends must name two columns, such as 'from,to', not {ends!r}")
+    found = None
+    if header is not False:
+        wanted = set(map(column_key, chosen)) if not all(map(is_integer, chosen)) else None
+        found = table.from_header(
+            lambda row: wanted <= set(map(column_key, row)) if wanted else _is_plain_header(row)
+        )
+    if table.width < 2:
+        raise ValueError("an edge list needs two columns, but this has one (see --separator)")
+    if found is not None:
+        table, header = found, True
+    elif header is None:
+        header = _has_header(table)
+    if header and not is_number(table.cells[0, 0]):
+        table = table.with_corner()
+    start = int(header)
+    names = table.row(0) if header else []
+    if len(table.cells) == start:
+        raise ValueError("there are no edges below the header")
+
+    if chosen:
+        source, target = (chosen_column(end, names, table.width) for end in chosen)
+    else:
+        source, target = named_ends(names) or _unnamed_ends(table, names)
+    if source == target:
+        raise ValueError(f"ends must name two different columns, not {ends!r}")
+    labels, nodes = _number_nodes(table, start, [source, target])
+    edges = Edges(labels, nodes[:, 0], nodes[:, 1], notes=table.notes())
+    described = [repr(name) for name in names] or [f"column {at + 1}" for at in range(table.width)]
+    edges.notes.insert(0, f"an edge list from {described[source]} to {described[target]}")
+
+    others = [at for at in range(table.width) if at not in (source, target)]
+    if others and (surplus := [at for at in others if header and at > target and not names[at]]):
+        _check_no_surplus(table, surplus[0], names)
+    column = _weight_column(table, names, others, weight)
+    if column is not None:
+        edges.weights = _weights(table, start, column, weight)
+        edges.notes.append(f"weights are from {described[column]}")
+    edges.one_way = _direction_column(table, start, others)
+    if unused := [described[at] for at in others if at != column]:
+        edges.notes.append(f"not used as weights: {', '.join(unused[:8])} (see --weight)")
+    return edges
+
+
+def _is_plain_header(row: list[str]) -> bool:
+    # "start,end,5" is an edge between two nodes with telling names.
+    return named_ends(row) is not None and not any(map(is_number, row))
+
+
+def _paired_ends(names: Sequence[str]) -> tuple[int, int] | None:
+    """Find names like node1 and node2, or u and v, which could also be labels."""
+    keys = [column_key(name) for name in names[:100]]
+    for first, key in enumerate(keys):
+        partner = {"u": "v", "i": "j", "row": "col", "tail": "head"}.get(key)
+        if len(key) > 1 and key[-1] in "01aiu" and not is_integer(key):
+            partner = partner or key[:-1] + chr(ord(key[-1]) + 1)
+        if partner in keys:
+            return first, keys.index(partner)
+    return None
+
+
+def _has_header(table: Table) -> bool:
+    first, body = table.row(0), table.cells[1:]
+    if not len(body):
+        return False
+    settle = f"pass {option('header', True)} to skip it or {option('header', False)} to read it"
+    if table.separator == " " and _could_be_counts(first, body):
+        raise ValueError(
+            f"line {table.lines[0]} could be an edge or the counts of nodes and edges; {settle}"
+        )
+    if not first[0]:
+        return True  # the corner above row numbers
+    if any(map(is_number, first)):
+        return False
+    if any(is_text(cell) and mostly_numbers(body[:, at]) for at, cell in enumerate(first)):
+        return not set(first[:2]) & set(body[:, :2].flat) or mostly_numbers(body[:, 2:3])
+    if table.short_first_row and _paired_ends(first):
+        return True
+    if set(first[:2]) & set(body[:, :2].flat):
+        return False
+    patterns = {_pattern(cell) for cell in body[:200, :2].flat}
+    if all(_pattern(cell) in patterns for cell in first[:2]):
+        return False
+    if _paired_ends(first) or find_column(first, WEIGHT_NAMES) is not None:
+        return True
+    raise ValueError(
+        f"line {table.lines[0]} ({listed(first)}) could be a header, or an edge between two "
+        f"nodes that appear nowhere else; {settle}"
+    )
+
+
+def _pattern(label: str) -> str:
+    """What serial labels such as n1, n2 or a, b have in common."""
+    return "" if len(label) == 1 else re.sub(r"\d+", "0", label)
+
+
+def _could_be_counts(first: list[str], body: Array) -> bool:
+    counts = [int(cell) for cell in first if is_integer(cell)]
+    if len(counts) != sum(map(bool, first)) or len(counts) < 2 or counts[-1] != len(body):
+        return False
+    ids = body[:, :2].ravel()
+    square = len(set(counts[:-1])) == 1
+    return square and all(map(is_integer, ids)) and max(map(int, ids)) <= counts[0]
+
+
+def _unnamed_ends(table: Table, names: list[str]) -> tuple[int, int]:
+    if not names or all(map(is_number, filter(None, names))):
+        return (1, 2) if names and not names[0] and table.width > 2 else (0, 1)
+    if paired := _paired_ends(names):
+        return paired
+    weight = find_column(names, WEIGHT_NAMES)
+    columns = [at for at, name in enumerate(names) if name and at != weight]
+    if len(columns) > 2:  # a column of fractions is not an end
+        columns = [at for at in columns if not any(map(is_fraction, table.cells[1:200, at]))]
+    if len(columns) != 2:
+        raise ValueError(
+            f"the header ({listed(names)}) has no source and target columns; "
+            f"name them with {option('ends', 'FROM,TO')}"
+        )
+    return columns[0], columns[1]
+
+
+def is_fraction(cell: str) -> bool:
+    """Whether a cell is a number that cannot be a node's id."""
+    plain = cell.replace(",", ".")
+    return is_number(cell) and plain.count(".") == 1 and whole_number(plain) is None
+
+
+def _number_nodes(table: Table, start: int, columns: list[int]) -> tuple[list[str], Array]:
+    cells = table.cells[start:, columns].ravel().tolist()
+    spellings = dict.fromkeys(cells, 0)
+    numeric = sum(map(is_integer, spellings))
+    texts = [] if numeric == len(spellings) else [c for c in spellings if not is_number(c)]
+    for cell in spellings if texts or "nan" in spellings or "NaN" in spellings else ():
+        # Among numbers, NA is a gap. Among names, it is Namibia.
+        if not cell or (len(texts) <= 1 < numeric and not is_text(cell) and not cell[-1].isdigit()):
+            line = table.lines[start + cells.index(cell) // 2]
+            raise ValueError(f"line {line} lacks its source or its target")
+    if start and set(table.cells[0, columns]) <= spellings.keys():
+        pairs = np.array(cells, dtype=object).reshape(-1, 2)
+        again = np.flatnonzero((pairs == table.cells[0, columns]).all(axis=1))
+        if again.size and not is_number(table.cells[0, columns[0]]):
+            raise ValueError(f"line {table.lines[start + again[0]]} repeats the header")
+    index: dict[str, int] = {}
+    for spelling, label in zip(spellings, clean_labels(list(spellings)), strict=True):
+        spellings[spelling] = index.setdefault(label, len(index))
+    nodes = np.fromiter(map(spellings.__getitem__, cells), np.int64, len(cells))
+    return list(index), nodes.reshape(-1, 2)
+
+
+def _check_no_surplus(table: Table, column: int, names: list[str]) -> None:
+    """Refuse cells beyond the header: an unquoted comma has split a label or a number."""
+    if any(names[column:]) or all(map(is_number, filter(None, names))):
+        return
+    row = next(row for row, cell in enumerate(table.cells[:, -1]) if cell)
+    raise ValueError(
+        f"line {table.lines[row]} has more cells than the header; "
+        f"a label or number that holds {table.separator!r} needs quotation marks"
+    )
+
+
+def _weight_column(
+    table: Table, names: list[str], others: list[int], weight: str | None
+) -> int | None:
+    if weight == "none":
+        return None
+    start = 1 if names else 0
+    dicts = [at for at in others[:1] if table.cells[start, at].startswith(("{}", "{'"))]
+    if dicts:
+        return (
+            dicts[0] if weight or any("'weight'" in c for c in table.cells[:, dicts[0]]) else None
+        )
+    if weight is not None:
+        return chosen_column(weight, names, table.width)
+    column = find_column(names, WEIGHT_NAMES)
+    if column in others:
+        return column
+    later = [at for at in others if at > 1]
+    if not later or (names and not _NAMELESS.fullmatch(column_key(names[later[0]]))):
+        return None
+    cells = table.cells[start:, later[0]]
+    return later[0] if any(map(is_number, cells)) else None
+
+
+def _weights(table: Table, start: int, column: int, key: str | None) -> Array:
+    if table.cells[start, column].startswith("{"):
+        entry = re.compile(rf"'{re.escape(key or 'weight')}': (?:np\.\w+\(|')?([^,)}}']*)")
+        found = [entry.search(cell) for cell in table.cells[:, column]]
+        if not any(found):
+            raise ValueError(f"no edge has the attribute {key!r}")
+        cells = table.cells.copy()
+        cells[:, column] = [match[1] if match else "1" for match in found]
+        table = replace(table, cells=cells)
+    try:
+        return table.numbers(start, [column])[:, 0]
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. To ignore the weights, pass {option('weight', 'none')}"
+        ) from None
+
+
+def _direction_column(table: Table, start: int, others: list[int]) -> Array | None:
+    """Read Gephi's Type column, or a column named directed."""
+    for column in others:
+        words = {"directed": True, "undirected": False, "mutual": False}
+        if start and column_key(table.cells[0, column]) == "directed":
+            words = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
+        if table.cells[start, column].lower() in words:
+            stated = [words.get(cell.lower()) for cell in table.cells[start:, column]]
+            if None in stated:
+                line = table.lines[start + stated.index(None)]
+                raise ValueError(f"line {line} does not say {listed(words)}, as other lines do")
+            return np.array(stated)
+    return None

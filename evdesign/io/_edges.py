@@ -1,0 +1,101 @@
+"""Build a graph from listed edges, by one set of rules for every format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from evdesign._types import Array, Sparse
+from evdesign.graph import Graph, check_size
+from evdesign.io._messages import counted, option
+
+PARALLEL_RULES = ("sum", "mean", "min", "max")
+
+
+@dataclass
+class Edges:
+    """Edges as a file lists them. `one_way` is the file's own statement, for all or for each."""
+
+    labels: Sequence[str]
+    sources: Array
+    targets: Array
+    weights: Array | None = None
+    one_way: Array | bool | None = None
+    positions: Array | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def assemble(edges: Edges, directed: bool | None, parallel: str | None) -> Graph:
+    """Settle direction, merge repeats and place each edge at [target, source]."""
+    size, sources, targets = len(edges.labels), edges.sources, edges.targets
+    check_size(size, len(sources))
+    weights = np.ones(len(sources)) if edges.weights is None else edges.weights
+    stated = directed if edges.one_way is None or directed is False else edges.one_way
+    one_way = np.broadcast_to(bool(stated) if stated is None else stated, sources.shape)
+    directed = bool(directed or np.any(stated))
+
+    mirrored = ~one_way & (sources != targets)
+    rows = np.concatenate([targets, sources[mirrored]]).astype(np.int64)
+    keys = rows * size + np.concatenate([sources, targets[mirrored]])
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    listing = np.concatenate([np.arange(len(sources)), np.flatnonzero(mirrored)])[order]
+    is_first = np.diff(keys, prepend=-1) != 0
+    if parallel is None:
+        _check_repeats_agree(edges, weights, listing, is_first)
+    merged = _merge(weights[listing], np.flatnonzero(is_first), parallel)
+    adjacency = sparse.csr_array((merged, np.divmod(keys[is_first], size)), shape=(size, size))
+    adjacency.eliminate_zeros()
+
+    notes = list(edges.notes)
+    if edges.one_way is None and not directed:
+        notes.append("undirected, as the file states no direction (see --directed)")
+    elif edges.one_way is not None and directed and not np.any(stated):
+        notes.append("the file says that it is undirected, so each edge is two arcs")
+    # An undirected edge is at two places, of which one is counted.
+    counts = one_way[listing] | (keys // size >= keys % size)
+    if repeats := int(np.count_nonzero(counts & ~is_first)):
+        rule = "counted once" if parallel is None else f"merged by their {parallel}"
+        notes.append(f"{counted(repeats, 'repeat')} of a pair: {rule}")
+    if zeros := np.count_nonzero(weights == 0):
+        notes.append(f"{counted(int(zeros), 'edge')} of weight 0: left out")
+    return Graph(adjacency, tuple(edges.labels), directed, edges.positions, tuple(notes))
+
+
+def is_undirected(matrix: Sparse) -> bool:
+    """Whether a matrix is symmetric or Hermitian, up to rounding in each entry."""
+    return any(
+        (abs(matrix - mirror) > 1e-12 * abs(matrix)).nnz == 0
+        for mirror in (matrix.T, matrix.T.conj())
+    )
+
+
+def _merge(weights: Array, starts: Array, rule: str | None) -> Array:
+    if rule is None or not len(weights):
+        return weights[starts]
+    if rule in ("min", "max"):
+        if np.iscomplexobj(weights):
+            raise ValueError(f"complex weights have no {rule}; merge them by sum or mean")
+        return (np.minimum if rule == "min" else np.maximum).reduceat(weights, starts)
+    sums = np.add.reduceat(weights, starts)
+    return sums if rule == "sum" else sums / np.diff(starts, append=len(weights))
+
+
+def _check_repeats_agree(edges: Edges, weights: Array, listing: Array, is_first: Array) -> None:
+    later = np.flatnonzero(~is_first)
+    pairs = np.stack([listing[later - 1], listing[later]])
+    pairs = pairs[:, ~np.isclose(*weights[pairs], rtol=1e-12, atol=0)]
+    if not pairs.size:
+        return
+    opposite = edges.sources[pairs[0]] != edges.sources[pairs[1]]
+    first, second = pairs[:, opposite.argmax()]
+    source, target = edges.labels[edges.sources[first]], edges.labels[edges.targets[first]]
+    both = f"with the weights {weights[first]} and {weights[second]}"
+    merge = f"merge them with {option('parallel', 'sum')}, or mean, min or max"
+    if opposite.any() and edges.one_way is None:
+        raise ValueError(
+            f"the pair {source!r}, {target!r} is listed both ways, {both}. "
+            f"If the graph is directed, pass {option('directed', True)}. If not, {merge}"
+        )
+    raise ValueError(f"the edge {source!r}, {target!r} is listed more than once, {both}; {merge}")

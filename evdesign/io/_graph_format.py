@@ -1,0 +1,87 @@
+"""Tell whether a table is an edge list, a matrix or a list of positions."""
+
+import numpy as np
+
+from evdesign.io._edge_list import WEIGHT_NAMES, is_fraction, named_ends, stated_direction
+from evdesign.io._labels import column_key, whole_number
+from evdesign.io._messages import option
+from evdesign.io._numbers import is_number, mostly_numbers
+from evdesign.io._positions import coordinate_columns
+from evdesign.io._table import Table
+from evdesign.io._text_matrix import matrix_frame
+
+FORMATS = ("edges", "matrix", "positions")
+# Two ends, a weight and a time. A wider table without names is more likely a damaged matrix.
+_WIDEST_BARE_EDGE_LIST = 4
+
+
+def guess_format(table: Table) -> str:
+    """Choose among FORMATS, or refuse a table that could be more than one."""
+    frame = matrix_frame(table)
+    if frame and frame[1] and frame[2]:
+        rows, columns = frame[0].cells[1:, 0], frame[0].cells[0, 1:]
+        if set(rows) == set(columns):
+            return "matrix"
+    if table.from_header(lambda row: named_ends(row) is not None):
+        return "edges"
+    if table.from_header(lambda row: coordinate_columns(row) is not None) and not (
+        frame and not frame[2] and _has_empty_diagonal(frame[0].cells[1:])
+    ):
+        return "positions"
+    if frame and _is_matrix(*frame):
+        return "matrix"
+    first, body = table.row(0), table.cells[1:200]
+    either = f"pass {option('format', 'edges')} if it is an edge list"
+    wide = table.width > _WIDEST_BARE_EDGE_LIST and mostly_numbers(body[:, 1:])
+    bits = table.width > 2 and len(body) > 1 and set(body[:, 1:].flat) <= {"0", "1", ""}
+    repeats = len({tuple(row) for row in body[:, :2]}) < len(body) or "0" in body[:, 2:3]
+    corner = not first[0] and len(set(first[1:]) & set(table.cells[1:, 0])) > 2
+    if wide or corner or (bits and repeats) or _repeats_column_labels(table):
+        raise ValueError(
+            f"this looks like a matrix, but its {len(table.cells)} rows and {table.width} columns "
+            f"are not a square of numbers; {either}"
+        )
+    sample = table.cells[:200, :2]
+    if table.width > 1 and mostly_numbers(sample[:, 1]) and any(map(is_fraction, sample.flat)):
+        if any(column_key(name) in WEIGHT_NAMES for name in first):
+            return "edges"
+        raise ValueError(
+            "the first two columns hold fractions, which are not node ids. If they are positions, "
+            f"join them with {option('neighbours', 5)} or --radius R (radius=R); {either}"
+        )
+    return "edges"
+
+
+def _repeats_column_labels(table: Table) -> bool:
+    """Whether the names above columns of numbers come again as the names of the rows."""
+    names = {name for name in table.row(0)[1:] if name and not is_number(name)}
+    numeric = mostly_numbers(table.cells[1:, 1:]) and mostly_numbers(table.cells[1:, 1])
+    return numeric and len(names & set(table.cells[1:, 0])) > 1
+
+
+def _has_empty_diagonal(cells: np.ndarray) -> bool:
+    return all(whole_number(cell.replace(",", ".")) == "0" for cell in cells.diagonal())
+
+
+def _is_matrix(table: Table, above: bool, beside: bool) -> bool:
+    block = table.cells[above:, beside:]
+    if table.width > _WIDEST_BARE_EDGE_LIST or (above and beside and not table.cells[0, 0]):
+        return True
+    if not mostly_numbers(block[:, 0]) or table.width == 1:
+        return False
+    if any(column_key(name) in WEIGHT_NAMES[:3] for name in table.row(0)):
+        return False
+    if len(block) == 1 or stated_direction(table) is not None:
+        return False
+    whole = [[whole_number(cell.replace(",", ".")) for cell in row] for row in table.cells[above:]]
+    ends = [row[int(beside) : 2] for row in whole]
+    if _has_empty_diagonal(block) or any(end is None or "-" in end for row in ends for end in row):
+        return True
+    if all(cell in ("0", "1") for row in whole for cell in row[beside:]):
+        return True
+    if above and beside:
+        return False
+    raise ValueError(
+        f"these {len(block)} × {len(block)} numbers could be a matrix or a list of edges; "
+        f"pass {option('format', 'matrix')} or {option('format', 'edges')}"
+    )

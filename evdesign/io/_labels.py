@@ -1,0 +1,149 @@
+"""Clean node labels, recognise column names, and match a file's labels to a graph's."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.io._messages import listed, option
+from evdesign.io._numbers import is_integer
+
+NODE_NAMES = frozenset(
+    {"id", "node", "nodes", "nodeid", "vertex", "label", "station", "stationid", "sensor"}
+    | {"sensorid", "moteid", "site", "siteid", "name"}
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_REAL = re.compile(r"-?[0-9]{1,30}(\.[0-9]{0,30})?([eE][-+]?[0-9]{1,2})?")
+
+
+def column_key(name: str) -> str:
+    """Reduce a column name to its letters and digits: 'Weight (kg)' gives 'weight'."""
+    name = re.sub(r"(?<=\S) ?[(\[].*", "", unicodedata.normalize("NFKD", name[:200]))
+    return "".join(filter(str.isalnum, name)).casefold()
+
+
+def find_column(names: Sequence[str], keys: Iterable[str]) -> int | None:
+    """Find the column that has the first of `keys` that is present."""
+    present = [column_key(name) for name in names]
+    for key in keys:
+        if present.count(key) > 1:
+            raise ValueError(f"{present.count(key)} columns are named {key!r}")
+        if key in present:
+            return present.index(key)
+    return None
+
+
+def chosen_column(choice: str, names: Sequence[str], width: int) -> int:
+    """Find a column that the user gave by name, or by its number from 1."""
+    if choice in names:
+        return list(names).index(choice)
+    if is_integer(choice) and 1 <= int(choice) <= width:
+        return int(choice) - 1
+    column = find_column(names, [column_key(choice)])
+    if column is None:
+        known = f"{listed(names)} or " if names else ""
+        raise ValueError(f"there is no column {choice!r}; give {known}a number from 1 to {width}")
+    return column
+
+
+def numbered(count: int) -> list[str]:
+    """The labels of nodes that have no names."""
+    return list(map(str, range(count)))
+
+
+def whole_number(label: str) -> str | None:
+    """Spell 12.0, 012 or 1.2e+01 as 12; give None for anything else."""
+    if not _REAL.fullmatch(label):
+        return None
+    value = Decimal(label)
+    return str(int(value)) if value == int(value) else None
+
+
+def check_decoded(labels: Iterable[str]) -> None:
+    """Refuse labels in a code page that nobody named."""
+    for label in labels:
+        if not label.isascii() and _UNDECODED.search(label):
+            guess = label.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+            raise ValueError(
+                f"a label is not UTF-8. Name the file's encoding, such as "
+                f"{option('encoding', 'cp1252')}, in which the label reads {guess!r}"
+            )
+
+
+def clean_labels(labels: Sequence[str]) -> list[str]:
+    """Compose accents, and undo the 1.0 or 1e+05 that numeric tools make of integer ids."""
+    if all(map(is_integer, labels)):
+        return list(labels)
+    check_decoded(labels)
+    whole = [label if is_integer(label) else whole_number(label) for label in labels]
+    if None not in whole:
+        return list(map(str, whole))
+    return [unicodedata.normalize("NFC", label) for label in labels]
+
+
+def check_distinct(labels: Sequence[str]) -> None:
+    """Refuse empty and repeated labels."""
+    if "" in labels:
+        raise ValueError(f"node {list(labels).index('') + 1} of {len(labels)} has an empty label")
+    if len(set(labels)) < len(labels):
+        repeated = (label for label, count in Counter(labels).items() if count > 1)
+        raise ValueError(f"repeated nodes: {listed(repeated)}")
+
+
+def as_labels(labels: Iterable[object]) -> list[str]:
+    """Check the labels that a caller gave."""
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise TypeError(f"labels must be a sequence of node names, not {labels!r}")
+    names = list(map(str, labels))
+    check_distinct(names)
+    return names
+
+
+class Matcher:
+    """Find the nodes of a graph among a file's cells, also as other tools respell them."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self.labels = labels
+        self._exact = {label: node for node, label in enumerate(labels)}
+        self._loose: dict[str, int] = {}
+
+    def nodes(self, cells: Iterable[str]) -> Array:
+        """The node that each cell names, or −1."""
+        return np.array([self._node(cell) for cell in cells], dtype=np.intp)
+
+    def order(self, cells: Sequence[str], advice: str = "") -> Array:
+        """The cell of each node. Missing, extra and repeated nodes are an error."""
+        nodes = self.nodes(cells)
+        counts = np.bincount(nodes[nodes >= 0], minlength=len(self.labels))
+        faults = {
+            "missing nodes": [self.labels[node] for node in np.flatnonzero(counts == 0)],
+            "extra nodes, not in the graph": [cells[at] for at in np.flatnonzero(nodes < 0)],
+            "repeated nodes": [self.labels[node] for node in np.flatnonzero(counts > 1)],
+        }
+        if any(faults.values()):
+            check_decoded(cells)
+            found = "; ".join(f"{kind}: {listed(names)}" for kind, names in faults.items() if names)
+            raise ValueError(f"{found}. {advice}" if advice else found)
+        return np.argsort(nodes)
+
+    def _node(self, cell: str) -> int:
+        if cell in self._exact:
+            return self._exact[cell]
+        if not self._loose:
+            for node, label in enumerate(self.labels):
+                key = _loose_key(label)
+                self._loose[key] = -1 if key in self._loose else node
+        # R puts an X before a column name that starts with a digit.
+        spellings = (cell, re.sub(r"^X(?=\d)", "", cell))
+        return max(self._loose.get(_loose_key(spelling), -1) for spelling in spellings)
+
+
+def _loose_key(label: str) -> str:
+    label = label.removeprefix("'").strip()  # the guard that keeps a cell text in a spreadsheet
+    if _REAL.fullmatch(label):
+        return whole_number(label) or label
+    return re.sub(r"(?<=\w)[\s.-](?=\w)", ".", unicodedata.normalize("NFC", label).casefold())

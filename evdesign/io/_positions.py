@@ -1,0 +1,191 @@
+"""Read node positions, planar or on the globe, and join them into a graph."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.graph import Graph
+from evdesign.io._labels import (
+    NODE_NAMES,
+    check_distinct,
+    chosen_column,
+    clean_labels,
+    column_key,
+    find_column,
+    numbered,
+    whole_number,
+)
+from evdesign.io._messages import listed, option
+from evdesign.io._numbers import is_number, is_text, mostly_numbers
+from evdesign.io._table import Table
+from evdesign.neighbours import nearest_neighbours, within_radius
+
+COORDINATES = ("xy", "latlon", "lonlat")
+EARTH_RADIUS_KM = 6371.0088
+_LATITUDE = ("latitude", "lat", "latitudedeg", "latdeg", "decimallatitude", "stoplat")
+_LONGITUDE = ("longitude", "lon", "long", "lng", "longitudedeg", "londeg", "decimallongitude")
+_LONGITUDE += ("stoplon",)
+_SEXAGESIMAL = re.compile(
+    r"""(\d+(?:\.\d+)?) ?°? ?(?:(\d+(?:\.\d+)?) ?['′] ?)?(?:(\d+(?:\.\d+)?) ?["″]?)? ?([NSEW])"""
+)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Points as a file gives them. On the globe, the columns are latitude and longitude."""
+
+    points: Array
+    on_globe: bool = False
+    labels: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if np.iscomplexobj(self.points):
+            raise ValueError("positions must be real numbers")
+        if self.on_globe and (np.abs(self.points) > (90, 360)).any():
+            latitude, longitude = self.points[(np.abs(self.points) > (90, 360)).any(axis=1)][0]
+            raise ValueError(
+                f"latitude {latitude:g}, longitude {longitude:g} is not on the globe; "
+                "are the columns swapped, or not in degrees?"
+            )
+
+    def planar(self) -> Array:
+        """The points, or their azimuthal equidistant map in km east and north of their centre."""
+        if not self.on_globe:
+            return self.points.astype(float)
+        vectors = _unit_vectors(self.points)
+        x, y, z = vectors.mean(axis=0)
+        latitude, longitude = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        axes = [(0, longitude + 90), (latitude + 90, longitude), (latitude, longitude)]
+        east, north, up = _unit_vectors(np.array(axes)) @ vectors.T
+        angle, bearing = np.arctan2(np.hypot(east, north), up), np.arctan2(north, east)
+        return (
+            EARTH_RADIUS_KM * angle[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
+        )
+
+    def note(self) -> str:
+        """What kind of positions these are."""
+        if self.on_globe:
+            return "positions are latitude and longitude; distances are in km"
+        return f"positions are planar, with {self.points.shape[1]} coordinates"
+
+
+def as_places(points: Array, coordinates: str | None, labels: list[str] | None = None) -> Places:
+    """Interpret columns that have no names."""
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise ValueError(f"positions need 2 or 3 coordinates a node, not the shape {points.shape}")
+    if coordinates in ("latlon", "lonlat"):
+        return Places(points[:, [0, 1] if coordinates == "latlon" else [1, 0]], True, labels)
+    return Places(points, False, labels)
+
+
+def coordinate_columns(names: Sequence[str], planar: bool = False) -> tuple[list[int], bool] | None:
+    """Find the columns that are named as coordinates, and whether they are on the globe."""
+    globe = [find_column(names, keys) for keys in (_LATITUDE, _LONGITUDE)]
+    axes = [
+        find_column(names, (axis, f"{axis}coord", f"{axis}pos", f"pos{axis}", f"{axis}m", *more))
+        for axis, *more in (("x", "easting"), ("y", "northing"), ("z",))
+    ]
+    if None not in globe and not (planar and None not in axes[:2]):
+        return [at for at in globe if at is not None], True
+    return ([at for at in axes if at is not None], False) if None not in axes[:2] else None
+
+
+def read_places(
+    table: Table, header: bool | None, coordinates: str | None, label: str | None
+) -> Places:
+    """Read a table with one node a row."""
+    found = None if header is False else table.from_header(lambda r: bool(coordinate_columns(r)))
+    if header is None:
+        header = found is not None or not table.cells[0, 0] or all(map(is_text, table.row(0)[1:]))
+    table = found or (table.with_corner() if header else table)
+    names, start = table.row(0) if header else [], int(header)
+    body = table.cells[start:]
+    if not len(body):
+        raise ValueError("there are no positions below the header")
+    named = coordinate_columns(names, coordinates == "xy")
+    if named:
+        columns, on_globe = named
+        coordinates = "latlon" if on_globe else coordinates
+    else:
+        has_ids = not mostly_numbers(body[:, 0]) or (table.width > 2 and _are_ids(body[:, 0]))
+        has_ids |= bool(names) and column_key(names[0]) in NODE_NAMES
+        columns = list(range(has_ids, table.width))
+        if len(columns) not in (2, 3) or (names and len(columns) > 2):
+            raise ValueError(
+                f"the coordinates are not clear among {listed(table.row(0))}; "
+                "name their columns x and y, or latitude and longitude"
+            )
+    if coordinates in ("latlon", "lonlat"):
+        table = _with_decimal_degrees(table, start, columns)
+    column = _label_column(table, names, columns, label)
+    labels = None if column is None else clean_labels(list(body[:, column]))
+    check_distinct(labels or [])
+    return as_places(table.numbers(start, columns), coordinates, labels)
+
+
+def join_places(places: Places, neighbours: int | None, radius: float | None) -> Graph:
+    """Make a graph by one of the two rules."""
+    if (neighbours is None) == (radius is None):
+        raise ValueError(
+            f"the file holds node positions; join them with either {option('neighbours', 5)} "
+            "or --radius R (radius=R)"
+        )
+    # Chords through the globe are in the same order as great-circle distances.
+    points = _unit_vectors(places.points) if places.on_globe else places.points
+    if neighbours is not None:
+        adjacency = nearest_neighbours(points, neighbours)
+        rule = f"each node is joined to its {neighbours} nearest, both ways"
+    else:
+        assert radius is not None
+        on_arc = places.on_globe and 0 < radius < np.inf
+        chord = 2 * np.sin(min(radius / EARTH_RADIUS_KM, np.pi) / 2) if on_arc else radius
+        adjacency = within_radius(points, chord)
+        rule = f"nodes at most {radius:g} apart are joined"
+    labels = tuple(places.labels or numbered(len(points)))
+    return Graph(adjacency, labels, False, places.planar(), (places.note(), rule))
+
+
+def _unit_vectors(degrees: Array) -> Array:
+    latitude, longitude = np.radians(degrees.astype(float)).T
+    across = np.cos(latitude)
+    return np.column_stack(
+        [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
+    )
+
+
+def _are_ids(cells: Array) -> bool:
+    return all(whole_number(cell) is not None for cell in cells) and len(set(cells)) > 0.9 * len(
+        cells
+    )
+
+
+def _label_column(
+    table: Table, names: list[str], coordinates: list[int], label: str | None
+) -> int | None:
+    if label is not None:
+        return chosen_column(label, names, table.width)
+    others = [at for at in range(table.width) if at not in coordinates]
+    keys = {at: column_key(names[at]) for at in others if names}
+    named = [at for at, key in keys.items() if key in NODE_NAMES or key.endswith("id")]
+    # A column of names is the last resort: a column of ids before it is more likely the key.
+    first = [at for at in others[:1] if at == 0 and (not names or names[0] or not named)]
+    for column in [at for at in named if keys[at] not in ("name", "label")] + first + named:
+        cells = table.cells[1 if names else 0 :, column]
+        if column in named or not names or not all(map(is_number, cells)) or _are_ids(cells):
+            return column
+    return None
+
+
+def _with_decimal_degrees(table: Table, start: int, columns: list[int]) -> Table:
+    """Rewrite angles such as 48°51'18"N."""
+    cells = table.cells.copy()
+    for column in columns:
+        for row in range(start, len(cells)):
+            if angle := _SEXAGESIMAL.fullmatch(cells[row, column]):
+                value = sum(float(part or 0) / 60**at for at, part in enumerate(angle.groups()[:3]))
+                signed = -value if angle[4] in "SW" else value
+                cells[row, column] = f"{signed:.12f}".replace(".", table.decimal or ".")
+    return replace(table, cells=cells)

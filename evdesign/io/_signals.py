@@ -1,0 +1,136 @@
+"""Read graph signals, and remember the layout that they came in."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from evdesign._types import Array, PathLike
+from evdesign.io._arrays import ARRAY_KINDS, as_dense, choose_variable, read_variables
+from evdesign.io._labels import as_labels
+from evdesign.io._messages import check_choice, naming
+from evdesign.io._signal_layout import LAYOUTS, Frame, choose_layout, find_frame
+from evdesign.io._source import open_source
+from evdesign.io._table import split_table
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a file was written. `frame` is None for a file of arrays."""
+
+    frame: Frame | None = None
+    encoding: str = "utf-8"
+    line_end: str = "\n"
+    decimal: str = "."
+    lacks_corner: bool = False
+    variable: str = ""
+    is_vector: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class SignalTable:
+    """Signals from a file. `write_signals` puts new values into the same layout.
+
+    Attributes
+    ----------
+    values : ndarray, (N, signals)
+        One row for each node.
+    labels : tuple of str or None
+        The node of each row: the labels that were asked for, or else those of the file.
+    layout : {"columns", "rows"}
+        Whether the file has a column or a row for each node.
+    """
+
+    values: Array = field(repr=False)
+    labels: tuple[str, ...] | None = field(repr=False)
+    layout: str
+    _style: Style = field(default=Style(), repr=False)
+
+
+def read_signals(
+    path: PathLike,
+    labels: Iterable[object] | None = None,
+    *,
+    nodes: int | None = None,
+    layout: str | None = None,
+    labelled: bool | None = None,
+    keep: str | Sequence[str] | None = None,
+    array: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    comments: str | None = None,
+) -> SignalTable:
+    """Read a table of signals, or an array from a NumPy, MATLAB or Matrix Market file.
+
+    Parameters
+    ----------
+    path : path
+        The file. Nodes may be in its columns or in its rows.
+    labels : sequence of str, optional
+        The graph's nodes. A table with labels must name each once. One without is taken
+        to be in this order.
+    nodes : int, optional
+        The number of nodes, where they have no labels. A table that numbers them from 0 or
+        from 1 is put in that order. Any other is taken in its own order.
+    layout : {"columns", "rows"}, optional
+        Whether each node is a column or a row. A square table without labels needs it.
+        A square array has its nodes in rows unless this says otherwise.
+    labelled : bool, optional
+        False matches by position, whatever names the file has. True takes numbers such as
+        1.0, 2.0 in the first row or column as labels.
+    keep : str or sequence of str, optional
+        Columns that are not signal values, by name or by number from 1, such as ``"run,trial"``.
+        Times and text are recognised without it.
+    array : str, optional
+        The variable of a .mat or .npz file.
+    encoding, separator, decimal, comments : str, optional
+        As for `read_graph`.
+    """
+    check_choice("layout", layout, LAYOUTS)
+    check_choice("labelled", labelled, (True, False))
+    names = None if labels is None else as_labels(labels)
+    if names is not None and nodes not in (None, len(names)):
+        raise ValueError(f"nodes is {nodes}, but there are {len(names)} labels")
+    nodes = nodes if names is None else len(names)
+    kept = [
+        str(name).strip() for name in (keep.split(",") if isinstance(keep, str) else keep or ())
+    ]
+    with naming(path):
+        source = open_source(path, encoding)
+        if source.kind in ARRAY_KINDS:
+            values, layout, style = _from_arrays(read_variables(source), array, nodes, layout)
+            return SignalTable(values, None if names is None else tuple(names), layout, style)
+        table = split_table(source, separator, decimal, comments)
+        frame = find_frame(table, names, nodes, layout, labelled, kept)
+        block = frame.table.numbers(frame.start, frame.columns)
+        style = Style(
+            frame,
+            source.encoding,
+            "\r\n" if "\r\n" in source.text else "\n",
+            frame.table.decimal_in(frame.table.cells[frame.start :, frame.columns]),
+            table.short_first_row and not frame.table.cells[0, 0],
+        )
+    values = block.T if frame.layout == "columns" else block
+    values = np.ascontiguousarray(values if frame.order is None else values[frame.order])
+    found = frame.labels if names is None else names
+    return SignalTable(values, None if found is None else tuple(found), frame.layout, style)
+
+
+def _from_arrays(
+    variables: dict[str, Array], name: str | None, nodes: int | None, layout: str | None
+) -> tuple[Array, str, Style]:
+    def fits(shape: tuple[int, ...]) -> bool:
+        return len(shape) in (1, 2) and (nodes in shape if nodes else max(shape) > 1)
+
+    name = choose_variable(variables, name, "array", "an array with a value for each node", fits)
+    values = as_dense(variables[name])
+    if values.ndim not in (1, 2):
+        raise ValueError(f"signals need one or two dimensions, not the shape {values.shape}")
+    style = Style(variable=name, is_vector=values.ndim == 1)
+    if values.ndim == 1:
+        values, layout = values[:, None], None
+    if layout is None and nodes in (None, len(values)):
+        layout = "rows"
+    layout = choose_layout(values.shape, nodes, layout)
+    return values if layout == "rows" else values.T, layout, style

@@ -1,0 +1,63 @@
+"""Read a square matrix from a table, with labels on both sides, on one or on none."""
+
+from evdesign._types import Array
+from evdesign.io._labels import Matcher, check_distinct, clean_labels, numbered
+from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
+from evdesign.io._table import Table
+
+
+def matrix_frame(table: Table) -> tuple[Table, bool, bool] | None:
+    """Find a square block of numbers, and whether labels stand above it and beside it."""
+    surplus = len(table.cells) - table.width
+    if 0 < surplus < 4 and table.width > 2:  # titles of several cells above a labelled matrix
+        lower = table.below(surplus)
+        if not any(map(is_number, table.cells[:surplus].flat)) and _labels_agree(lower):
+            table = lower
+    table = table.with_corner() if len(table.cells) == table.width else table
+    cells, corner = table.cells, table.cells[0, 0]
+    surplus = len(cells) - table.width
+    if surplus == 0:
+        above = beside = not is_number(corner)
+        if above and corner and mostly_numbers(cells[1:, 0]) and not _labels_agree(table):
+            above = beside = any(map(is_text, cells[0, 1:]))  # else the corner is a faulty cell
+    elif surplus == 1 and _could_be_labels(table.row(0)):
+        above, beside = True, False
+    elif surplus == -1 and _could_be_labels(list(cells[:, 0])):
+        above, beside = False, True
+    else:
+        return None
+    return (table, above, beside) if mostly_numbers(cells[above:, beside:]) else None
+
+
+def read_text_matrix(
+    table: Table, above: bool, beside: bool, labelled: bool = True
+) -> tuple[Array, list[str] | None]:
+    """Read the block that `matrix_frame` found, with its columns in the order of its rows."""
+    matrix = table.numbers(int(above), range(beside, table.width))
+    if not (labelled and (above or beside)):
+        return matrix, None
+    columns = list(table.cells[0, beside:])
+    labels = clean_labels(list(table.cells[above:, 0]) if beside else columns)
+    check_distinct(labels)
+    if above and beside:
+        if columns == [f"V{at + 1}" for at in range(len(labels))]:  # R's names for no names
+            return matrix, labels
+        advice = "The column labels of a matrix must be its row labels"
+        matrix = matrix[:, Matcher(labels).order(columns, advice)]
+    return matrix, labels
+
+
+def _labels_agree(table: Table) -> bool:
+    rows, columns = set(table.cells[1:, 0]), set(table.cells[0, 1:])
+    return 2 * len(rows & columns) > len(rows) == table.width - 1
+
+
+def _could_be_labels(cells: list[str]) -> bool:
+    if all(map(is_integer, cells)):
+        # Short rows of integers are more likely edges. Weights would repeat, or include 0.
+        return (
+            len(cells) > 3
+            and len(set(cells)) == len(cells)
+            and ("0" not in cells or set(cells) == set(numbered(len(cells))))
+        )
+    return 2 * sum(map(is_text, cells)) > len(cells)

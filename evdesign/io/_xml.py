@@ -1,0 +1,123 @@
+"""Parse GraphML and GEXF.
+
+NetworkX's readers expand entities, and reject mixed directions and mistyped attributes, which
+are common. Only the structure is needed here, so it is read directly, in one pass.
+"""
+
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element, ParseError, XMLPullParser
+
+from defusedxml import DefusedXmlException
+from defusedxml.ElementTree import DefusedXMLParser
+
+from evdesign.io._labels import check_decoded
+from evdesign.io._markup import Document
+from evdesign.io._messages import listed
+
+_KINDS = {"graphml": "GraphML", "gexf": "GEXF"}
+_DIRECTIONS = {"directed": True, "true": True, "1": True}
+_DIRECTIONS |= {"undirected": False, "mutual": False, "false": False, "0": False}
+
+
+def parse_xml(text: str) -> Document:
+    """Read the one graph of a file. Nested graphs are flattened into it."""
+    try:
+        return _read(_events(text.lstrip()))
+    except DefusedXmlException:
+        raise ValueError("it declares XML entities, which are not expanded; remove them") from None
+    except ParseError as error:
+        raise ValueError(f"the XML is faulty or cut short: {error}") from None
+
+
+def _events(text: str) -> Iterator[tuple[str, Element]]:
+    # The pull parser has no public way to take a hardened parser; `iterparse` does the same.
+    parser: XMLPullParser[Element] = XMLPullParser(("start", "end"), _parser=DefusedXMLParser())
+    for start in range(0, len(text), 2**16):
+        chunk = text[start : start + 2**16]
+        check_decoded(chunk.split())
+        parser.feed(chunk)
+        yield from parser.read_events()  # type: ignore[misc]
+    parser.close()
+    yield from parser.read_events()  # type: ignore[misc]
+
+
+def _tag(element: Element) -> str:
+    return element.tag.rpartition("}")[2]
+
+
+def _direction(word: str | None) -> bool | None:
+    if word is not None and word.lower() not in _DIRECTIONS:
+        raise ValueError(f"the direction {word!r} is not one of {listed(_DIRECTIONS)}")
+    return None if word is None else _DIRECTIONS[word.lower()]
+
+
+def _read(events: Iterator[tuple[str, Element]]) -> Document:
+    _, root = next(events)
+    if _tag(root) not in _KINDS:
+        raise ValueError(f"this XML file holds <{_tag(root)}>, not GraphML or GEXF")
+    document = Document(_KINDS[_tag(root)])
+    titles: dict[tuple[str, str | None], str] = {}
+    parents, graphs = [root], 0
+    for event, element in events:
+        tag = _tag(element)
+        if event == "start":
+            if tag == "graph" and len(parents) == 1:
+                graphs += 1
+                stated = element.get("edgedefault", element.get("defaultedgetype"))
+                document.directed = None if stated == "mixed" else _direction(stated)
+            parents.append(element)
+            continue
+        parents.pop()
+        if tag == "hyperedge":
+            raise ValueError("it has hyperedges, which a shift cannot hold")
+        if tag in ("key", "attribute"):
+            _declare(document, titles, element, element.get("for", parents[-1].get("class", "all")))
+        elif tag in ("node", "edge") and _tag(parents[-1]) in ("graph", "nodes", "edges"):
+            values = _values(element, tag, titles)
+            if tag == "node":
+                document.add_node(element.get("id"), values)
+            else:
+                one_way = _direction(element.get("directed", element.get("type")))
+                document.add_edge(element.get("source"), element.get("target"), one_way, values)
+            del parents[-1][:]  # keeps the memory flat
+    if graphs > 1:
+        raise ValueError(f"it holds {graphs} graphs; save the one you mean in a file of its own")
+    return document
+
+
+def _declare(
+    document: Document, titles: dict[tuple[str, str | None], str], element: Element, owner: str
+) -> None:
+    """Record the name and the default of an attribute."""
+    title = element.get("attr.name") or element.get("title") or element.get("id", "")
+    for kind, attributes in (("node", document.nodes), ("edge", document.edges)):
+        if owner in (kind, "all"):
+            titles[kind, element.get("id")] = title
+            for child in element:
+                if _tag(child) == "default" and (child.text or "").strip():
+                    attributes.defaults[title] = (child.text or "").strip()
+
+
+def _values(
+    element: Element, kind: str, titles: dict[tuple[str, str | None], str]
+) -> dict[str, str]:
+    values = {name: element.attrib[name] for name in ("label", "weight") if name in element.attrib}
+    pending = list(element)
+    for child in pending:
+        tag = _tag(child)
+        if tag in ("data", "attvalue"):
+            key = child.get("key", child.get("for", child.get("id")))
+            title = titles.get((kind, key), key or "")
+            value = child.get("value", child.text or "")
+            if tag == "attvalue" and title == "weight" and values.get(title, value) != value:
+                title = "weight" if "weight" not in element.attrib else "weight attribute"
+                if title == "weight":
+                    raise ValueError("its weights change over time; export one time slice")
+            values[title] = value
+        elif tag in ("position", "Geometry"):  # GEXF's viz, and yEd
+            values |= {axis: child.attrib[axis] for axis in "xyz" if axis in child.attrib}
+        elif tag == "NodeLabel":
+            values.setdefault("label", child.text or "")
+        if tag not in ("graph", "nodes", "edges"):
+            pending += child
+    return values
