@@ -1,0 +1,111 @@
+"""Random filters of every form, and what they should compute, from dense formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+from scipy import sparse
+
+from evdesign import ARMAFilter, FilterBank, FIRFilter
+
+FIR_FORMS = ["shared-taps", "node-taps", "readout", "one-readout", "everything", "order-0"]
+FORMS = [*FIR_FORMS, "arma", "bank"]
+each_field = pytest.mark.parametrize("field", [float, complex])
+each_form = pytest.mark.parametrize("form", FORMS)
+each_fir_form = pytest.mark.parametrize("form", FIR_FORMS)
+
+
+def draw(rng, shape, field=float):
+    values = rng.standard_normal(shape)
+    return values + 1j * rng.standard_normal(shape) if field is complex else values
+
+
+def signals(*shape, field=float, seed=1):
+    """Random signals that are read-only, so that a write to the caller's array fails."""
+    values = draw(np.random.default_rng(seed), shape, field)
+    values.flags.writeable = False
+    return values
+
+
+def random_filter(form, field=float, nodes=9, order=3, seed=0, labels=None, full_diagonal=False):
+    """A filter on a directed graph whose last node is isolated. Each matrix omits some links."""
+    rng = np.random.default_rng(seed)
+    support = rng.random((nodes, nodes)) < 4 / nodes
+    support[-1] = support[:, -1] = False
+    np.fill_diagonal(support, True)
+
+    def matrix(norm=1.0):
+        dense = draw(rng, support.shape, field) * support
+        dense *= rng.random(support.shape) < 0.8 + full_diagonal * np.eye(nodes)
+        return sparse.csr_array(dense * norm / (np.linalg.norm(dense, 2) or 1))
+
+    def matrices(count):
+        return [matrix() for _ in range(count)]
+
+    def fir(**weights):
+        return FIRFilter(nodes, family=form, labels=labels, **weights)
+
+    def taps(width):
+        return draw(rng, (order + 1, width), field)
+
+    shared = {"diffusion": matrices(order), "memory": draw(rng, order, field) / 2}
+    match form:
+        case "shared-taps":
+            return fir(diffusion=[matrix()] * order, memory=-np.ones(order), taps=taps(1))
+        case "node-taps":
+            return fir(diffusion=matrices(order), taps=taps(nodes))
+        case "readout":
+            shorter = {name: weights[:-1] for name, weights in shared.items()}
+            return fir(**shorter, readout=matrices(order))
+        case "one-readout":
+            return fir(readout=matrices(1))
+        case "everything":
+            return fir(**shared, readout=matrices(order), taps=taps(nodes))
+        case "order-0":
+            return fir(taps=taps(nodes)[:1])
+        case "arma":
+            return ARMAFilter(matrix(0.6), matrix(), rate=0.6, family=form, labels=labels)
+        case "bank":
+            first = fir(**shared, taps=taps(1))
+            return FilterBank([first, fir(**shared, readout=matrices(order), taps=taps(nodes))])
+    raise ValueError(form)
+
+
+def any_filter(forms=FORMS):
+    return st.builds(
+        random_filter,
+        st.sampled_from(forms),
+        st.sampled_from([float, complex]),
+        nodes=st.integers(1, 12),
+        order=st.integers(1, 5),
+        seed=st.integers(0, 10**6),
+    )
+
+
+def dense_outputs(fir, entering=0):
+    """The matrices from a value added to x_`entering` to the output after round 0, 1, …, K."""
+    eye = np.eye(fir.nodes)
+    states = {-1: 0 * eye, 0: eye * (entering == 0)}
+    for k, (phi, c) in enumerate(zip(fir.diffusion, fir.memory, strict=True), 1):
+        states[k] = phi.toarray() @ states[k - 1] + c * states[k - 2] + eye * (entering == k)
+    terms = np.zeros((fir.order + 1, *eye.shape), fir.dtype)
+    for k, tap in enumerate(fir.taps):
+        terms[k] += (eye * tap) @ states[k]
+    for k, psi in enumerate(fir.readout, 1):
+        terms[k] += psi.toarray() @ states[k - 1]
+    return np.cumsum(terms, axis=0)
+
+
+def dense_matrix(filter):
+    if isinstance(filter, FilterBank):
+        return np.stack([dense_matrix(member) for member in filter])
+    if isinstance(filter, ARMAFilter):
+        system = np.eye(filter.nodes) - filter.feedback.toarray()
+        return np.linalg.solve(system, filter.feedforward.toarray())
+    return dense_outputs(filter)[-1]
+
+
+def assert_close(actual, expected, tolerance=1e-12):
+    """Compare shapes exactly, and values relative to the largest one."""
+    assert np.shape(actual) == np.shape(expected)
+    bound = tolerance * np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=bound, equal_nan=False)
