@@ -15,7 +15,7 @@ from evdesign._types import Array, Sparse
 from evdesign.graph import check_size
 from evdesign.io._matrix_market import read_matrix_market
 from evdesign.io._messages import damaged, listed, option
-from evdesign.io._source import CHUNK, Source, check_bytes
+from evdesign.io._source import CHUNK, MAX_BYTES, Source, check_bytes
 
 ARRAY_KINDS = {"npy": "NumPy", "npz": "NumPy", "mat": "MATLAB", "mtx": "Matrix Market"}
 _MAT_COMPRESSED = 15
@@ -127,6 +127,8 @@ def _read_npz(data: bytes) -> dict[str, Any]:
         array = _read_npy(content, skip_objects=len(names) > 1)
         if array is not None:
             arrays[member.filename.removesuffix(".npy")] = array
+    if b"evdesign-filter" in arrays.get("header", np.empty(0)).tobytes():
+        raise ValueError("this is a saved filter, not a graph or a table of numbers")
     if {"format", "shape", "data"} <= arrays.keys():
         with damaged("sparse matrix file"):
             nodes = int(arrays["shape"].max())
@@ -165,8 +167,6 @@ def _read_mat(data: bytes) -> dict[str, Any]:
 
 def _unpacked_mat_size(data: bytes) -> int:
     """Measure the compressed variables without keeping them, and stop at the limit."""
-    from evdesign.io._source import MAX_BYTES
-
     order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
     total, position = len(data), 128
     while order and position + 8 <= len(data):

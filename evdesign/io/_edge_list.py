@@ -19,11 +19,14 @@ from evdesign.io._messages import listed, option
 from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
 
-WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "value", "strength")
-WEIGHT_NAMES += ("gewicht", "poids", "peso")
+WEIGHT_NAMES = (
+    "weight", "weights", "edgeweight", "gewicht", "poids", "peso", "w", "wt", "value", "strength",
+)  # fmt: skip
 _SOURCE_NAMES = ("source", "src", "from", "origin", "start", "sender", "von", "quelle")
-_TARGET_NAMES = ("target", "tgt", "trg", "dst", "dest", "destination", "to", "end", "receiver")
-_TARGET_NAMES += ("sink", "nach", "ziel")
+_TARGET_NAMES = (
+    "target", "tgt", "trg", "dst", "dest", "destination", "to", "end", "receiver", "sink", "nach",
+    "ziel",
+)  # fmt: skip
 _NAMELESS = re.compile(r"(v|x|var|col|column)?\d*")  # V3 from R, Var3 from MATLAB, 2 from pandas
 
 

@@ -84,12 +84,12 @@ def _merge(weights: Array, starts: Array, rule: str | None) -> Array:
 
 def _check_repeats_agree(edges: Edges, weights: Array, listing: Array, is_first: Array) -> None:
     later = np.flatnonzero(~is_first)
-    pairs = np.stack([listing[later - 1], listing[later]])
-    pairs = pairs[:, ~np.isclose(*weights[pairs], rtol=1e-12, atol=0)]
+    pairs: Array = np.stack([listing[later - 1], listing[later]])
+    pairs = pairs[:, ~np.isclose(weights[pairs[0]], weights[pairs[1]], rtol=1e-12, atol=0)]
     if not pairs.size:
         return
     opposite = edges.sources[pairs[0]] != edges.sources[pairs[1]]
-    first, second = pairs[:, opposite.argmax()]
+    first, second = sorted(pairs[:, opposite.argmax()].tolist())
     source, target = edges.labels[edges.sources[first]], edges.labels[edges.targets[first]]
     both = f"with the weights {weights[first]} and {weights[second]}"
     merge = f"merge them with {option('parallel', 'sum')}, or mean, min or max"

@@ -28,7 +28,8 @@ from evdesign.io._messages import check_choice, counted, naming, option
 from evdesign.io._numbers import is_integer
 from evdesign.io._positions import COORDINATES, Places, as_places, join_places, read_places
 from evdesign.io._source import Source, open_source
-from evdesign.io._table import Table, split_table
+from evdesign.io._splitting import split_table
+from evdesign.io._table import Table
 from evdesign.io._text_matrix import matrix_frame, read_text_matrix
 from evdesign.io._xml import parse_xml
 
@@ -267,7 +268,7 @@ def _points_beside(variables: dict[str, Any], name: str) -> Array | None:
     """The coordinates that are stored next to a matrix, under a usual name."""
     parent = name[: name.rfind(".") + 1]
     for key in _POSITION_NAMES:
-        points = variables.get(parent + key)
+        points: Any = variables.get(parent + key)
         fits = isinstance(points, np.ndarray) and _is_narrow(points.shape)
         if fits and len(points) == variables[name].shape[0] and np.isfinite(points).all():
             return np.asarray(points)

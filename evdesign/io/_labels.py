@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import compress
 
 import numpy as np
 
@@ -120,13 +121,15 @@ class Matcher:
         nodes = self.nodes(cells)
         counts = np.bincount(nodes[nodes >= 0], minlength=len(self.labels))
         faults = {
-            "missing nodes": [self.labels[node] for node in np.flatnonzero(counts == 0)],
-            "extra nodes, not in the graph": [cells[at] for at in np.flatnonzero(nodes < 0)],
-            "repeated nodes": [self.labels[node] for node in np.flatnonzero(counts > 1)],
+            "missing nodes": list(compress(self.labels, counts == 0)),
+            "extra nodes, not in the graph": list(compress(cells, nodes < 0)),
+            "repeated nodes": list(compress(self.labels, counts > 1)),
         }
         if any(faults.values()):
             check_decoded(cells)
             found = "; ".join(f"{kind}: {listed(names)}" for kind, names in faults.items() if names)
+            if list(faults.values())[:2] == [["0"], [str(len(self.labels))]]:
+                found += ". The graph numbers its nodes from 0, and this file from 1"
             raise ValueError(f"{found}. {advice}" if advice else found)
         return np.argsort(nodes)
 

@@ -148,9 +148,8 @@ def _choose_labels(document: Document, chosen: str | None) -> tuple[list[str], s
             raise ValueError(f"{error}; use the ids with {option('label', 'id')}") from None
         return labels, chosen
     serial = all(re.fullmatch(r"n?[0-9]{1,9}", x) and int(x.lstrip("n")) <= len(ids) for x in ids)
-    for key in ("name", "label") if serial or document.kind == "GML" else ():
-        # NetworkX writes a node's own name as its GML label.
-        key = {"name": "label", "label": "name"}[key] if document.kind == "GML" else key
+    # GML ids are always numbers, and NetworkX writes a node's own name as its label.
+    for key in ("label", "name") if document.kind == "GML" else ("name", "label") if serial else ():
         if name := _find(names, None, (key,), "node"):
             labels = clean_labels(document.nodes.column(name, len(ids)))
             if "" not in labels and len(set(labels)) == len(labels):

@@ -25,9 +25,8 @@ from evdesign.neighbours import nearest_neighbours, within_radius
 
 COORDINATES = ("xy", "latlon", "lonlat")
 EARTH_RADIUS_KM = 6371.0088
-_LATITUDE = ("latitude", "lat", "latitudedeg", "latdeg", "decimallatitude", "stoplat")
-_LONGITUDE = ("longitude", "lon", "long", "lng", "longitudedeg", "londeg", "decimallongitude")
-_LONGITUDE += ("stoplon",)
+_LATITUDE = ("latitude", "lat", "latitudedeg", "latdeg", "stoplat")
+_LONGITUDE = ("longitude", "lon", "long", "lng", "longitudedeg", "londeg", "stoplon")
 _SEXAGESIMAL = re.compile(
     r"""(\d+(?:\.\d+)?) ?°? ?(?:(\d+(?:\.\d+)?) ?['′] ?)?(?:(\d+(?:\.\d+)?) ?["″]?)? ?([NSEW])"""
 )

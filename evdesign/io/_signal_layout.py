@@ -19,6 +19,7 @@ _TIME = re.compile(
 )
 _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?:?|sum|mean|average")
 _BY_POSITION = f"To match by position instead, pass {option('labelled', False)}"
+_AS_VALUES = f"If these numbers are values and not labels, pass {option('labelled', False)}"
 
 
 @dataclass(frozen=True)
@@ -145,11 +146,12 @@ def _by_label(
         raise _either_way("both the first row and the first column list the nodes")
     if across > down:
         advice = "A column that is not a node can be set aside with --keep"
-        advice += "" if any(map(is_text, names)) else f". {_BY_POSITION}"
+        advice += f". {_AS_VALUES if all(map(is_number, names)) else _BY_POSITION}"
         order = matcher.order([names[at] for at in columns], advice)
         return Frame(table, 1, columns, "columns", order, matcher.labels)
     if down:
-        order = matcher.order(list(table.cells[start:, column]), "" if start else _BY_POSITION)
+        bare = not start and all(map(is_number, table.cells[:, column]))
+        order = matcher.order(list(table.cells[start:, column]), _AS_VALUES if bare else "")
         aside = {column} | _kept(table, start, keep)
         aside |= {at for at in range(column) if start and not names[at]}  # row numbers
         signals = [at for at in range(table.width) if at not in aside]
@@ -235,6 +237,6 @@ def _check_unlabelled(frame: Frame, matcher: Matcher) -> None:
     edge, rest = (block[0], block[1:]) if frame.layout == "columns" else (block[:, 0], block[:, 1:])
     distinct_ids = all(map(is_integer, edge)) and len(set(edge)) == len(edge) > 2
     if names is None and distinct_ids and not all(map(is_integer, rest.flat)):
-        names = list(edge)
+        matcher.order(list(edge), _AS_VALUES)
     if names is not None:
         matcher.order(names, _BY_POSITION)

@@ -11,7 +11,7 @@ from evdesign.io._labels import as_labels
 from evdesign.io._messages import check_choice, naming
 from evdesign.io._signal_layout import LAYOUTS, Frame, choose_layout, find_frame
 from evdesign.io._source import open_source
-from evdesign.io._table import split_table
+from evdesign.io._splitting import split_table
 
 
 @dataclass(frozen=True)

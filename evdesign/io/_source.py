@@ -53,7 +53,7 @@ _GML_START = re.compile(r'(?m)(^|["\d]\s)\s*graph\s*\[', re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Source:
-    """The content of a file. `kind` is npy, npz or mat for `data`; mtx, xml, gml or table for `text`."""
+    """A file's content: `data` for npy, npz and mat; `text` for mtx, xml, gml and table."""
 
     kind: str
     data: bytes = b""

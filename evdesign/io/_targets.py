@@ -19,7 +19,8 @@ from evdesign.io._labels import Matcher, as_labels, find_column
 from evdesign.io._messages import check_choice, listed, naming, option
 from evdesign.io._numbers import is_integer, is_number
 from evdesign.io._source import Source, open_source
-from evdesign.io._table import Table, split_table
+from evdesign.io._splitting import split_table
+from evdesign.io._table import Table
 from evdesign.io._text_matrix import matrix_frame, read_text_matrix
 
 _FREQUENCY = ("frequency", "frequencies", "freq", "lambda", "λ", "eigenvalue", "f")

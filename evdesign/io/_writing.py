@@ -89,12 +89,9 @@ def _spelled(numbers: Array, decimal: str, unit: str) -> list[str]:
         cells = [f"{value.real}{value.imag:+}{unit}" for value in numbers.tolist()]
     else:
         cells = list(map(repr, numbers.astype(float).tolist()))
-    if decimal == ".":
-        return cells
-    return [
-        (cell + "0" * (cell[-4:-3] == "." and cell[-3:].isdigit())).replace(".", ",")
-        for cell in cells
-    ]
+        if decimal == ",":
+            cells = [cell + "0" * (cell[-4:-3] == ".") for cell in cells]
+    return [cell.replace(".", decimal) for cell in cells]
 
 
 def _as_text(cell: str) -> str:

@@ -101,7 +101,8 @@ def _declare(
 def _values(
     element: Element, kind: str, titles: dict[tuple[str, str | None], str]
 ) -> dict[str, str]:
-    values = {name: element.attrib[name] for name in ("label", "weight") if name in element.attrib}
+    values = {name: text for name, text in element.items() if name in ("label", "weight")}
+    stated: dict[str, str] = {}
     pending = list(element)
     for child in pending:
         tag = _tag(child)
@@ -109,11 +110,9 @@ def _values(
             key = child.get("key", child.get("for", child.get("id")))
             title = titles.get((kind, key), key or "")
             value = child.get("value", child.text or "")
-            if tag == "attvalue" and title == "weight" and values.get(title, value) != value:
-                title = "weight" if "weight" not in element.attrib else "weight attribute"
-                if title == "weight":
-                    raise ValueError("its weights change over time; export one time slice")
-            values[title] = value
+            if title.lower() == "weight" and stated.get(title, value) != value:
+                raise ValueError("an edge has several weights; export one time slice")
+            values[title] = stated[title] = value
         elif tag in ("position", "Geometry"):  # GEXF's viz, and yEd
             values |= {axis: child.attrib[axis] for axis in "xyz" if axis in child.attrib}
         elif tag == "NodeLabel":
