@@ -48,8 +48,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"the output {output} would replace the filter; choose another name")
     if args.iterations is not None and not isinstance(saved, ARMAFilter):
         raise ValueError(f"--iterations applies to ARMA filters, and this is {saved.family}")
-    options = given_options(args, read_signals) | {"nodes": saved.nodes}
-    table = read_signals(args.signals, saved.labels, **options)
+    options = given_options(args, read_signals)
+    table = read_signals(args.signals, saved.labels, nodes=saved.nodes, **options)
 
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(saved, ARMAFilter):

@@ -13,6 +13,7 @@ from evdesign.io._labels import (
     clean_labels,
     column_key,
     find_column,
+    numbered,
     whole_number,
 )
 from evdesign.io._messages import listed, option
@@ -78,8 +79,13 @@ def read_edge_list(
         table, header = found, True
     elif header is None:
         header = _has_header(table)
-    if header and not is_number(table.cells[0, 0]):
-        table = table.with_corner()
+    if header and table.short_first_row and table.starts_quoted:
+        table = table.with_corner()  # R's row names
+    elif header and table.short_first_row and not chosen and _counts_rows(table.cells[1:, 0]):
+        raise ValueError(
+            "the header is one cell short, so the first column could be row numbers; "
+            f"choose the source and target columns with {option('ends', '2,3')} or --ends 1,2"
+        )
     start = int(header)
     names = table.row(0) if header else []
     if len(table.cells) == start:
@@ -97,8 +103,14 @@ def read_edge_list(
     edges.notes.insert(0, f"an edge list from {described[source]} to {described[target]}")
 
     others = [at for at in range(table.width) if at not in (source, target)]
-    if others and (surplus := [at for at in others if header and at > target and not names[at]]):
-        _check_no_surplus(table, surplus[0], names)
+    if (
+        header
+        and any(map(is_text, names))
+        and (table.separator == "," or not all(table.cells[1:, -1]))
+    ):
+        table.check_within_header()
+    elif others and not header and not chosen:
+        _check_further_columns(table, weight)
     column = _weight_column(table, names, others, weight)
     if column is not None:
         edges.weights = _weights(table, start, column, weight)
@@ -107,6 +119,10 @@ def read_edge_list(
     if unused := [described[at] for at in others if at != column]:
         edges.notes.append(f"not used as weights: {', '.join(unused[:8])} (see --weight)")
     return edges
+
+
+def _counts_rows(cells: Array) -> bool:
+    return list(cells) == numbered(len(cells) + 1)[1:]
 
 
 def _is_plain_header(row: list[str]) -> bool:
@@ -215,15 +231,21 @@ def _number_nodes(table: Table, start: int, columns: list[int]) -> tuple[list[st
     return list(index), nodes.reshape(-1, 2)
 
 
-def _check_no_surplus(table: Table, column: int, names: list[str]) -> None:
-    """Refuse cells beyond the header: an unquoted comma has split a label or a number."""
-    if any(names[column:]) or all(map(is_number, filter(None, names))):
-        return
-    row = next(row for row, cell in enumerate(table.cells[:, -1]) if cell)
-    raise ValueError(
-        f"line {table.lines[row]} has more cells than the header; "
-        f"a label or number that holds {table.separator!r} needs quotation marks"
-    )
+def _check_further_columns(table: Table, weight: str | None) -> None:
+    """Refuse rows without a header that may be something other than two ends and attributes."""
+    filled = table.cells[:, -1] != ""
+    if not filled.all() and weight != "none":
+        raise ValueError(
+            f"line {table.lines[filled.argmax()]} has more cells than line "
+            f"{table.lines[filled.argmin()]}. Each line needs one source, one target and the same "
+            "further columns; a label that holds the separator needs quotation marks"
+        )
+    third = set(filter(is_text, set(table.cells[:, 2]))) if not is_number(table.cells[0, 2]) else ()
+    if any(label in third for label in table.cells[:, 0]):
+        raise ValueError(
+            "the third column holds nodes too; "
+            f"choose the source and target columns with {option('ends', '1,3')}"
+        )
 
 
 def _weight_column(

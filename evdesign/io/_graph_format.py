@@ -1,11 +1,10 @@
 """Tell whether a table is an edge list, a matrix or a list of positions."""
 
-import numpy as np
-
+from evdesign._types import Array
 from evdesign.io._edge_list import WEIGHT_NAMES, is_fraction, named_ends, stated_direction
 from evdesign.io._labels import column_key, whole_number
 from evdesign.io._messages import option
-from evdesign.io._numbers import is_number, mostly_numbers
+from evdesign.io._numbers import is_integer, is_number, mostly_numbers
 from evdesign.io._positions import coordinate_columns
 from evdesign.io._table import Table
 from evdesign.io._text_matrix import matrix_frame
@@ -28,6 +27,11 @@ def guess_format(table: Table) -> str:
         frame and not frame[2] and _has_empty_diagonal(frame[0].cells[1:])
     ):
         return "positions"
+    if frame and not (frame[1] or frame[2]) and _may_hide_labels(table.cells):
+        raise ValueError(
+            "the first row and column could be node labels or weights; "
+            f"empty the corner cell if they are labels, or pass {option('format', 'matrix')}"
+        )
     if frame and _is_matrix(*frame):
         return "matrix"
     first, body = table.row(0), table.cells[1:200]
@@ -36,6 +40,7 @@ def guess_format(table: Table) -> str:
     bits = table.width > 2 and len(body) > 1 and set(body[:, 1:].flat) <= {"0", "1", ""}
     repeats = len({tuple(row) for row in body[:, :2]}) < len(body) or "0" in body[:, 2:3]
     corner = not first[0] and len(set(first[1:]) & set(table.cells[1:, 0])) > 2
+    corner &= first[1:] != ["0", "1", "2"]  # what pandas writes above an array of edges
     if wide or corner or (bits and repeats) or _repeats_column_labels(table):
         raise ValueError(
             f"this looks like a matrix, but its {len(table.cells)} rows and {table.width} columns "
@@ -59,7 +64,15 @@ def _repeats_column_labels(table: Table) -> bool:
     return numeric and len(names & set(table.cells[1:, 0])) > 1
 
 
-def _has_empty_diagonal(cells: np.ndarray) -> bool:
+def _may_hide_labels(cells: Array) -> bool:
+    """Whether a matrix is bordered by distinct ids, with the 0 in the corner that MATLAB needs."""
+    ids, inner = list(cells[0, 1:]), set(cells[1:200, 1:200].flat)
+    bordered = ids == list(cells[1:, 0]) and len(set(ids)) == len(ids) > 2
+    unlike_ids = inner <= {"0", "1"} or any(map(is_fraction, inner))
+    return bordered and all(map(is_integer, ids)) and unlike_ids
+
+
+def _has_empty_diagonal(cells: Array) -> bool:
     return all(whole_number(cell.replace(",", ".")) == "0" for cell in cells.diagonal())
 
 

@@ -99,13 +99,14 @@ def read_places(
     found = None if header is False else table.from_header(lambda r: bool(coordinate_columns(r)))
     if header is None:
         header = found is not None or not table.cells[0, 0] or all(map(is_text, table.row(0)[1:]))
-    table = found or (table.with_corner() if header else table)
+    table = (found or table).with_corner() if header else table
     names, start = table.row(0) if header else [], int(header)
     body = table.cells[start:]
     if not len(body):
         raise ValueError("there are no positions below the header")
     named = coordinate_columns(names, coordinates == "xy")
     if named:
+        table.check_within_header()
         columns, on_globe = named
         coordinates = "latlon" if on_globe else coordinates
     else:

@@ -115,11 +115,15 @@ def _by_label(
                 f"the numbers {', '.join(cells[:3])} … could be node labels or values; "
                 f"pass {option('labelled', True)} or {option('labelled', False)}"
             )
-        likely = 2 * hits > min(size, len(cells)) and 3 * hits > 2 * np.count_nonzero(nodes >= 0)
+        likely = 2 * hits > min(size, len(cells)) and 3 * hits >= 2 * np.count_nonzero(nodes >= 0)
         named = any(is_text(cell) for cell, node in zip(cells, nodes, strict=False) if node >= 0)
         return hits / max(size, len(cells)) if named or (spelled and likely) else 0.0
 
-    table = table.from_header(lambda row: size > 1 and set(matcher.labels) <= set(row)) or table
+    table = (
+        table.from_header(lambda row: size > 1 and set(matcher.labels) <= set(row))
+        or table.from_header(lambda row: all(row) and column_key(row[0]) in NODE_NAMES)
+        or table
+    )
     if table.short_first_row and all(table.cells[1:, -1]):
         table = table.with_corner()
     names = table.row(0)
@@ -145,6 +149,7 @@ def _by_label(
     if across == down == 1 and column_key(names[column]) not in NODE_NAMES:
         raise _either_way("both the first row and the first column list the nodes")
     if across > down:
+        table.check_within_header()
         advice = "A column that is not a node can be set aside with --keep"
         advice += f". {_AS_VALUES if all(map(is_number, names)) else _BY_POSITION}"
         order = matcher.order([names[at] for at in columns], advice)

@@ -18,6 +18,7 @@ from evdesign.io._table import Table, split_line, without_empty_end
 
 _SAMPLE = 200
 _COMMENT_MARKS = ("#", "%", "//", "```")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -64,7 +65,8 @@ def split_table(
         decimal,
         tuple(text.lstrip("".join(marks)).strip() for line, text in remarks if line < lines[0]),
         tuple(" ".join(filter(None, row)) for row in title_rows),
-        bool(short),
+        bool(short) and len(set(cells[1:, 0])) == len(cells) - 1,
+        f'"{cells[0, 0]}"' in text[:20_000],
     )
 
 
@@ -88,7 +90,7 @@ def _regularity(rows: Sequence[list[str]]) -> float:
 
 
 def _find_separator(sample: list[str], decimal: str | None) -> str:
-    sample = [line[:20_000] for line in sample]
+    sample = [re.sub(r'"[^"]*"', "quoted", line[:20_000]) for line in sample]
     rows = {mark: [split_line(line, mark) for line in sample] for mark in "\t;|, "}
     best = max("\t;|,", key=lambda mark: _regularity(rows[mark]))
     if not _regularity(rows[best]):
@@ -119,7 +121,7 @@ def _uncommented(
     has_inline = any(f" {mark} " in text or f"\t{mark} " in text for mark in marks)
     for number, line in enumerate(_lines(text), 1):
         trimmed = line.strip()
-        if trimmed.startswith(marks):
+        if trimmed.startswith(marks) and not _SPREADSHEET_ERROR.match(trimmed):
             remarks.append((number, trimmed))
             yield ""
             continue
@@ -184,7 +186,7 @@ def _grid(flat: list[str], widths: Array, lines: Array) -> Array:
 
 
 def _split_at_spaces(cells: Array, widths: Array) -> None:
-    """Mend the rows of numbers in which someone typed a space for a tab."""
+    """Mend the rows of numbers in which a space stands for a tab."""
     for row in np.flatnonzero(widths < cells.shape[1]):
         words = " ".join(cells[row]).split()
         if len(words) == cells.shape[1] and all(map(is_number, words)):

@@ -22,7 +22,8 @@ class Table:
     decimal: str | None
     comments: tuple[str, ...]
     titles: tuple[str, ...]
-    short_first_row: bool
+    short_first_row: bool  # one cell short, above a first column that could be row names
+    starts_quoted: bool
 
     @property
     def width(self) -> int:
@@ -54,17 +55,26 @@ class Table:
             row = self.row(index)
             if is_header(row):
                 skipped = tuple(" ".join(filter(None, above)) for above in self.cells[:index])
-                return replace(self.below(index), titles=self.titles + skipped).with_corner()
+                return replace(self.below(index), titles=self.titles + skipped)
             if all(map(is_number, filter(None, row[1:]))) and all(row):
                 break  # the data has begun
         for comment in self.comments[::-1][:_HEADER_SEARCH]:
-            for separator in (self.separator, " "):
+            for separator in self.separator + " ,;":
                 row = split_line(comment, separator)
                 if len(row) == self.width and is_header(row):
                     cells = np.vstack([np.array(row, dtype=object), self.cells])
                     lines = np.append(self.lines[0] - 1, self.lines)
                     return replace(self, cells=cells, lines=lines, short_first_row=False)
         return None
+
+    def check_within_header(self) -> None:
+        """Refuse cells beyond the header: an unquoted separator has split a label or a number."""
+        if not self.cells[0, -1]:
+            line = self.lines[(self.cells[:, -1] != "").argmax()]
+            raise ValueError(
+                f"line {line} has more cells than the header; "
+                f"a label or number that holds {self.separator!r} needs quotation marks"
+            )
 
     def decimal_in(self, cells: Array) -> str:
         """The decimal mark of some of the cells."""

@@ -196,7 +196,7 @@ def _response(content: Table | dict[str, Any], array: str | None) -> tuple[Array
 
 def _response_columns(table: Table) -> Array:
     named = table.from_header(_names_response)
-    table = named or table
+    table = named.with_corner() if named else table
     names = table.row(0)
     start = int(not any(map(is_number, names)))
     if start and any(re.search(r"(?i)(?<![a-z])db\b|(?-i:dB)|phase", name) for name in names):

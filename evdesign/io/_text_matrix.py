@@ -60,4 +60,4 @@ def _could_be_labels(cells: list[str]) -> bool:
             and len(set(cells)) == len(cells)
             and ("0" not in cells or set(cells) == set(numbered(len(cells))))
         )
-    return 2 * sum(map(is_text, cells)) > len(cells)
+    return all(cells) and 2 * sum(map(is_text, cells)) > len(cells)
