@@ -73,7 +73,7 @@ class ARMASchedule:
 
     feedforward: Sparse
     feedback: Sparse
-    settling_rounds: int  # enough to converge in double precision
+    settling_rounds: int
 
     @property
     def matrices(self) -> tuple[Sparse, ...]:
@@ -109,10 +109,14 @@ class ARMASchedule:
 Schedule: TypeAlias = FIRSchedule | ARMASchedule
 
 
+def settling_rounds(filter: ARMAFilter) -> int:
+    """The rounds that converge in double precision, with no need to watch the whole network."""
+    return filter.iterations_for(float(np.finfo(float).eps) ** 2)
+
+
 def schedule_of(filter: AnyFilter) -> Schedule:
     if isinstance(filter, ARMAFilter):
-        settling_rounds = filter.iterations_for(float(np.finfo(float).eps) ** 2)
-        return ARMASchedule(filter.feedforward, filter.feedback, settling_rounds)
+        return ARMASchedule(filter.feedforward, filter.feedback, settling_rounds(filter))
     if not isinstance(filter, FIRFilter | FilterBank):
         hint = "; pass its .filter" if hasattr(filter, "filter") else ""
         raise TypeError(

@@ -13,6 +13,12 @@ each_field = pytest.mark.parametrize("field", [float, complex])
 each_form = pytest.mark.parametrize("form", FORMS)
 each_fir_form = pytest.mark.parametrize("form", FIR_FORMS)
 
+AWKWARD_LABELS = [
+    "", 'say "hi"', "back\\slash\\", "*/ int x; /*", "what??/", "two\nlines\r", "nul\0in\0",
+    "%s{0}", "Île 東京 🛰", "\udc80", "#error no", "long" * 1200,
+]  # fmt: skip
+AWKWARD_WEIGHTS = [0.1, -1 / 3, 1 + 2**-52, 5e-324, 1.7976931348623157e308, 1e23, 0.0]
+
 
 def draw(rng, shape, field=float):
     values = rng.standard_normal(shape)

@@ -1,0 +1,68 @@
+"""Share a filter's nodes out among processes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from evdesign._types import Array, Sparse
+from evdesign.deploy._links import Links
+from evdesign.deploy._schedule import AnyFilter, Schedule, schedule_of
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """All that one rank holds. Its inbox has its own values, then those that it receives."""
+
+    nodes: Array  # ascending
+    schedule: Schedule  # one row for each of the nodes, one column for each row of the inbox
+    sends: dict[int, Array]  # rank → which of the own values it needs
+    receives: dict[int, slice]  # rank → the rows of the inbox that it fills
+
+    @property
+    def inbox_size(self) -> int:
+        return max((rows.stop for rows in self.receives.values()), default=len(self.nodes))
+
+
+def split(filter: AnyFilter, ranks: int, owners: ArrayLike | None = None) -> list[Share]:
+    """Return each rank's share. Node i goes to rank ``owners[i]``."""
+    schedule = schedule_of(filter)
+    hears = Links(schedule.matrices, filter.nodes).adjacency()
+    owner = _banded(hears, ranks) if owners is None else _checked(owners, filter.nodes, ranks)
+    owned = [np.flatnonzero(owner == rank) for rank in range(ranks)]
+    sends: list[dict[int, Array]] = [{} for _ in range(ranks)]
+    shares = []
+    for rank, nodes in enumerate(owned):
+        boundary = np.setdiff1d(hears[nodes].indices, nodes)
+        inbox, receives = nodes, {}
+        for neighbour in np.unique(owner[boundary]).tolist():
+            needed = boundary[owner[boundary] == neighbour]
+            sends[neighbour][rank] = np.searchsorted(owned[neighbour], needed)
+            receives[neighbour] = slice(len(inbox), len(inbox) + len(needed))
+            inbox = np.r_[inbox, needed]
+        shares.append(Share(nodes, _restricted(schedule, nodes, inbox), sends[rank], receives))
+    return shares
+
+
+def _restricted(schedule: Schedule, nodes: Array, inbox: Array) -> Schedule:
+    return schedule.mapped(lambda matrix: matrix[nodes][:, inbox], nodes)
+
+
+def _banded(hears: Sparse, ranks: int) -> Array:
+    """Cut an order that keeps neighbours close into equal runs, so that few links cross ranks."""
+    order = reverse_cuthill_mckee(sparse.csr_array(hears + hears.T), symmetric_mode=True)
+    return np.argsort(order) * ranks // len(order)
+
+
+def _checked(owners: ArrayLike, nodes: int, ranks: int) -> Array:
+    owner = np.asarray(owners)
+    if owner.shape != (nodes,):
+        raise ValueError(f"owners must have shape ({nodes},), one rank per node; got {owner.shape}")
+    if owner.dtype.kind not in "iu":
+        raise TypeError(f"owners must hold integers, got dtype {owner.dtype}")
+    outside = owner[(owner < 0) | (owner >= ranks)]
+    if outside.size:
+        raise ValueError(f"owners must be ranks from 0 to {ranks - 1}, got {outside[0]}")
+    return owner

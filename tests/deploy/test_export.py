@@ -1,0 +1,186 @@
+import json
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import loadmat
+
+from evdesign import FIRFilter
+from evdesign.deploy import export
+from tests.deploy.forms import (
+    AWKWARD_LABELS,
+    AWKWARD_WEIGHTS,
+    any_filter,
+    assert_close,
+    dense_matrix,
+    each_field,
+    each_form,
+    random_filter,
+    signals,
+)
+
+
+@pytest.fixture(scope="module")
+def as_json(tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "nodes.json"
+
+    def exported(filter):
+        export(filter, path)
+        return json.loads(path.read_text("ascii"))
+
+    return exported
+
+
+def node_program(facts, table, x):
+    """One node, as docs/deployment.md describes it: it yields a value and is sent its inbox."""
+
+    def number(weight):
+        return complex(*weight) if facts["complex"] else weight
+
+    def dot(row, inbox):
+        return sum(number(weight) * value for weight, value in zip(row, inbox, strict=True))
+
+    if facts["kind"] == "arma":
+        value = drive = dot(table["feedforward"], [x, *(yield x)])
+        for _ in range(facts["rounds"] - 1):
+            value = drive + dot(table["feedback"], [value, *(yield value)])
+        return [value]
+    value, before, y = x, 0, [number(taps[0]) * x for taps in table["taps"]]
+    for k in range(facts["rounds"]):
+        inbox = [value, *(yield value)]
+        remembered = number(table["memory"][k]) * before
+        before, value = value, dot(table["diffusion"][k], inbox) + remembered
+        for b in range(facts["outputs"]):
+            y[b] += number(table["taps"][b][k + 1]) * value
+            if table["readout"]:
+                y[b] += dot(table["readout"][b][k], inbox)
+    return y
+
+
+def run_nodes(facts, x):
+    tables = facts.pop("nodes")
+    programs = [node_program(facts, table, x[table["index"]]) for table in tables]
+
+    def advance(program, heard):
+        try:
+            return program.send(heard)
+        except StopIteration as finished:
+            return finished.value
+
+    air = [advance(program, None) for program in programs]
+    for _ in range(facts["rounds"]):
+        air = [advance(programs[i], [air[j] for j in t["hears"]]) for i, t in enumerate(tables)]
+    return np.transpose(air) if facts["kind"] == "bank" else np.ravel(air)
+
+
+@each_form
+@each_field
+def test_separate_nodes_that_follow_the_json_compute_the_filter(as_json, form, field):
+    filter, x = random_filter(form, field), signals(9)
+    assert_close(run_nodes(as_json(filter), x), filter.apply(x))
+
+
+@given(filter=any_filter())
+def test_json_of_any_filter_gives_its_dense_formula(as_json, filter):
+    x = signals(filter.nodes, field=complex)
+    assert_close(run_nodes(as_json(filter), x), dense_matrix(filter) @ x)
+
+
+def test_a_table_lists_only_the_nodes_that_are_heard(as_json):
+    weights = np.array([[0.0, 0, 0], [2, 3, 4], [0, 0, 5]])
+    nodes = as_json(FIRFilter(3, family="cev", readout=[weights]))["nodes"]
+    assert [node["hears"] for node in nodes] == [[], [0, 2], []]
+    assert [node["readout"] for node in nodes] == [[[[0]]], [[[3, 2, 4]]], [[[5]]]]
+    assert [node["label"] for node in nodes] == ["0", "1", "2"]
+
+
+def test_real_weights_of_a_complex_filter_are_pairs_too(as_json):
+    real = random_filter("node-taps")
+    filter, x = FIRFilter(9, family="nv", diffusion=real.diffusion, taps=1j * real.taps), signals(9)
+    assert_close(run_nodes(as_json(filter), x), 1j * real.apply(x))
+
+
+@given(labels=st.just(AWKWARD_LABELS) | st.lists(st.text(), min_size=1, unique=True))
+def test_json_keeps_labels_as_they_are(as_json, labels):
+    filter = random_filter("readout", nodes=len(labels), labels=labels)
+    assert [node["label"] for node in as_json(filter)["nodes"]] == labels
+
+
+def test_json_keeps_every_bit(as_json):
+    filter = FIRFilter(len(AWKWARD_WEIGHTS), family="nv", taps=[AWKWARD_WEIGHTS])
+    assert [node["taps"][0][0] for node in as_json(filter)["nodes"]] == AWKWARD_WEIGHTS
+
+
+def as_matlab(filter, folder):
+    export(filter, folder / "filter.mat")
+    return loadmat(folder / "filter.mat", struct_as_record=False)["filt"].item()
+
+
+@each_form
+@each_field
+def test_matlab_file_gives_the_filter_by_the_documented_loop(tmp_path, form, field):
+    filter, x = random_filter(form, field), signals(9, 2)
+    filt = as_matlab(filter, tmp_path)
+    assert filt.rounds.dtype == np.float64
+    if filt.kind.item() == "arma":
+        y = np.linalg.solve(np.eye(9) - filt.feedback.toarray(), filt.feedforward @ x)
+    else:
+        value, before = x, 0
+        y = np.array([taps[:, [0]] * x for taps in filt.taps[:, 0]], field)
+        for k in range(int(filt.rounds.item())):
+            before, value = value, filt.diffusion[0, k] @ value + filt.memory[0, k] * before
+            for b in range(int(filt.outputs.item())):
+                y[b] += filt.taps[b, 0][:, [k + 1]] * value
+                if filt.readout.size:
+                    y[b] += filt.readout[b, k] @ before
+    assert_close(y[0] if filt.kind.item() == "fir" else y, filter.apply(x))
+
+
+def test_matlab_file_holds_labels_and_links(tmp_path):
+    labels = ["Brest", "Île-de-Bréhat", *AWKWARD_LABELS]
+    filter = random_filter("one-readout", nodes=len(labels), labels=labels)
+    filt = as_matlab(filter, tmp_path)
+    assert [cell.item() for cell in filt.labels[:2, 0]] == labels[:2]
+    exact = [cell.tobytes().decode(errors="surrogatepass") for cell in filt.label_bytes[:, 0]]
+    assert exact == labels
+    heard = (filter.readout[0].toarray() != 0) & ~np.eye(len(labels), dtype=bool)
+    assert np.array_equal(filt.links.toarray(), heard)
+
+
+@pytest.mark.parametrize(
+    ("name", "format", "start"),
+    [("A.JSON", None, b"{"), ("a.txt", "c", b"/*"), ("a.json", "mat", b"MATLAB")],
+)
+def test_format_comes_from_the_argument_or_the_ending(tmp_path, name, format, start):
+    export(random_filter("arma"), str(tmp_path / name), format)
+    assert (tmp_path / name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("name", "format", "cause"),
+    [
+        ("a.txt", None, "cannot tell the format"),
+        ("a.h", "rust", "unknown format 'rust'"),
+        ("nowhere/a.h", None, "does not exist"),
+    ],
+)
+def test_bad_destination_is_refused(tmp_path, name, format, cause):
+    with pytest.raises(ValueError, match=cause):
+        export(random_filter("arma"), tmp_path / name, format)
+    assert not list(tmp_path.iterdir())
+
+
+def test_only_filters_are_exported(tmp_path):
+    with pytest.raises(TypeError, match="got ndarray"):
+        export(np.eye(3), tmp_path / "a.json")
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.h", "a.mat"])
+def test_failed_export_keeps_the_earlier_file(tmp_path, monkeypatch, name):
+    (tmp_path / name).write_text("earlier")
+    monkeypatch.setattr("os.fsync", Mock(side_effect=OSError("No space left on device")))
+    with pytest.raises(OSError, match="No space"):
+        export(random_filter("bank"), tmp_path / name)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
