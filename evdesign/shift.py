@@ -53,6 +53,7 @@ class Shift:
         self.nodes: int = self.matrix.shape[0]
         self.labels = as_labels(labels, self.nodes)
         self.positions = positions
+        self._is_laplacian = False
 
     @classmethod
     def from_adjacency(
@@ -86,7 +87,9 @@ class Shift:
             norm = abs(matrix).sum(axis=1).max()
             radius = spectral_radius(matrix, hermitian_form(matrix))
             matrix = matrix / (radius if radius > 1e-12 * norm else norm)
-        return cls(matrix, labels=own_labels if labels is None else labels, positions=positions)
+        shift = cls(matrix, labels=own_labels if labels is None else labels, positions=positions)
+        shift._is_laplacian = kind in ("laplacian", "normalized")
+        return shift
 
     @cached_property
     def support(self) -> Sparse:
@@ -126,7 +129,11 @@ class Shift:
     @cached_property
     def _interval(self) -> tuple[float, float] | None:
         """Bounds on the spectrum, where it is known to be real."""
-        return None if self._hermitian is None else enclosing_interval(self._hermitian[0])
+        if self._hermitian is None:
+            return None
+        low, high = enclosing_interval(self._hermitian[0])
+        # A response may be singular just below zero, where a Laplacian has no frequency.
+        return (max(low, 0.0) if self._is_laplacian else low), high
 
     @cached_property
     def _radius(self) -> float:

@@ -1,0 +1,95 @@
+"""Least squares that is safe on rank-deficient matrices, at the cost of one blocked QR."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import get_lapack_funcs
+
+from evdesign._types import Array
+
+# The ridge that every problem gets, relative to its columns. It lies just above rounding error,
+# near where `numpy.linalg.lstsq` cuts singular values off.
+_FLOOR = 1e-12
+_BLOCK = 16
+
+
+class RidgeQR:
+    """The QR factorisation for minimising ‖Aθ − b‖² + θᴴPθ, for any b.
+
+    The penalty P is a number or a Hermitian matrix. `scale` is the size below which a column
+    counts as small rather than as badly scaled. The factor of the first columns of A is the
+    leading block of `triangle`, so one factorisation serves all lower orders.
+    """
+
+    def __init__(self, matrix: Array, penalty: float | Array = 0.0, scale: float = 1.0) -> None:
+        self._floor = _FLOOR * np.maximum(np.abs(matrix).max(axis=0), scale)
+        if np.ndim(penalty):
+            top = _upper_root(np.asarray(penalty), self._floor)
+        else:
+            top = np.diag(np.hypot(self._floor, np.sqrt(penalty))).T
+        tpqrt = get_lapack_funcs("tpqrt", (top, matrix))
+        self.triangle, self._reflectors, self._blocks, _ = tpqrt(
+            0, min(_BLOCK, len(top)), top, matrix, overwrite_a=True
+        )
+
+    def project(self, right: Array) -> Array:
+        """Return c, for which the cost is ‖triangle·θ − c‖² plus a constant. b is (m, targets)."""
+        if np.iscomplexobj(right) and not np.iscomplexobj(self.triangle):
+            return self.project(right.real) + 1j * self.project(right.imag)
+        tpmqrt = get_lapack_funcs("tpmqrt", (self.triangle,))
+        top = np.zeros((len(self.triangle), right.shape[1]), self.triangle.dtype)
+        adjoint = "C" if np.iscomplexobj(self.triangle) else "T"
+        return tpmqrt(0, self._reflectors, self._blocks, top, right, trans=adjoint)[0]
+
+    def solve(self, projected: Array, count: int | None = None) -> Array:
+        """Return the least-norm θ that uses only the first `count` columns."""
+        count = len(self.triangle) if count is None else count
+        trtrs = get_lapack_funcs("trtrs", (self.triangle, projected))
+        weights = trtrs(self.triangle[:count, :count], projected[:count])[0]
+        # Rounding error over the square of the floor leaves weights of 1e8 in directions that
+        # change nothing. Those directions are only nearly orthonormal, so remove them twice.
+        columns, directions = self._null_space
+        null, floor = directions[:count, columns < count], self._floor[:count, None]
+        for _ in range(2 if null.size else 0):
+            weights -= null @ (null.conj().T @ (floor * weights)) / floor
+        return weights
+
+    @cached_property
+    def _null_space(self) -> tuple[Array, Array]:
+        """A column of Q that lies in the rows of the floor is a null vector of A."""
+        inverse = get_lapack_funcs("trtri", (self.triangle,))(self.triangle)[0]
+        inverse *= self._floor[:, None]
+        shares = np.einsum("ij,ij->j", inverse.conj(), inverse).real
+        columns = np.flatnonzero(shares > 0.99)
+        return columns, inverse[:, columns]
+
+
+def _upper_root(penalty: Array, floor: Array) -> Array:
+    # The relative lift keeps the matrix definite where rounding has left it singular.
+    lift = floor**2 + 1e-15 * len(floor) * penalty.diagonal().real
+    return linalg.cholesky(penalty + np.diag(lift), check_finite=False)
+
+
+def nested_least_squares(
+    matrix: Array,
+    right: Array,
+    counts: Sequence[int],
+    penalty: float | Array = 0.0,
+    scale: float = 1.0,
+) -> list[Array]:
+    """Solve with the first `count` columns, for each of the ascending `counts`."""
+    widest = max(3 * len(matrix), 128) if np.ndim(penalty) == 0 else counts[-1]
+    narrow = [count for count in counts if count <= widest]
+    solutions = []
+    if narrow:
+        factor = RidgeQR(matrix[:, : narrow[-1]], penalty, scale)
+        projected = factor.project(right)
+        solutions = [factor.solve(projected, count) for count in narrow]
+    for count in counts[len(narrow) :]:
+        # Far more unknowns than equations, as on a dense graph: work in the row space.
+        span, reduced = np.linalg.qr(matrix[:, :count].conj().T)
+        factor = RidgeQR(reduced.conj().T, penalty, scale)
+        solutions.append(span @ factor.solve(factor.project(right)))
+    return solutions
