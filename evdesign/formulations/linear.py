@@ -1,0 +1,235 @@
+"""The least-squares designs of ``fir``, ``nv`` and ``cev``, as CVXPY problems.
+
+Each row's QR factor stands for its equations, so the problem is Σ_i ‖R_i θ_i − c_i‖² and no
+Kronecker matrix is formed. The target enters through the Parameter c.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from evdesign._checks import as_integer, check_dense_size
+from evdesign._types import Array
+from evdesign.basis import choose_basis
+from evdesign.families import FAMILIES
+from evdesign.filters.diffusion import Diffusion
+from evdesign.formulations.cone import cone_solver
+from evdesign.formulations.model import LeastSquaresModel
+from evdesign.formulations.weights import Weights
+from evdesign.goal import Goal
+from evdesign.options import Options
+from evdesign.readout import readout_draft, state_count
+from evdesign.result import Draft, Result, score
+from evdesign.rows import Cost, RowProblems, read_support
+from evdesign.shift import Shift, as_shift
+from evdesign.solvers.ridge import RidgeQR, nested_least_squares
+from evdesign.solvers.threads import single_threaded_blas
+
+MOST_FACTOR_ENTRIES = 2 * 10**7
+MOST_STATE_ENTRIES = 2**28
+
+
+class LinearProblem:
+    """Minimise ‖H − H_fit‖²_F + l1·‖θ‖₁ + ridge·‖θ‖² over the weights θ of one family.
+
+    Parameters
+    ----------
+    shift, order, constraints, penalty, covariance, noise, basis
+        As in `evdesign.design`. They fix the structure of the problem.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        The DPP problem. A real shift has a second one for complex targets, and this is the one
+        that was used last.
+    """
+
+    family: ClassVar[str]
+
+    def __init__(
+        self,
+        shift: Any,
+        order: int,
+        *,
+        constraints: Callable[[Weights], Any] | None = None,
+        penalty: Callable[[Weights], Any] | None = None,
+        covariance: Any = None,
+        noise: float = 0.0,
+        basis: str = "auto",
+    ) -> None:
+        shift = as_shift(shift)
+        order = as_integer(order, f"order of {self.family!r}", FAMILIES[self.family].lowest_order)
+        if noise and self.family == "fir":
+            raise ValueError("noise does not apply to family 'fir'")
+        options = Options(
+            constraints=constraints,
+            penalty=penalty,
+            covariance=covariance,
+            noise=noise,
+            basis=basis,
+        )
+        self._prepare(shift, order, options)
+
+    @classmethod
+    def _from_options(
+        cls, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
+    ) -> Self:
+        """With `diffusion`, read those states in place of the polynomial basis."""
+        problem = cls.__new__(cls)
+        problem._prepare(shift, order, options, diffusion)
+        return problem
+
+    def _prepare(
+        self, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
+    ) -> None:
+        self.shift, self.order, self._options = shift, order, options
+        self._support = read_support(shift.support, self.family)
+        self._count = state_count(self.family, order)
+        self._check_size()
+        self._to_powers: Array | None = None
+        if diffusion is None:
+            basis = choose_basis(shift, self._count - 1, options.basis)
+            diffusion, self._to_powers = basis.diffusion(shift.matrix), basis.to_powers()
+        self._diffusion = diffusion
+        self._cost = cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
+        with single_threaded_blas():
+            rows = RowProblems(diffusion, self._support, shift._hops <= order, cost, False)
+            if self.family == "fir":
+                self._factors = [RidgeQR(rows.shared_matrix(), 0.0, cost.scale)]
+            else:
+                penalties = rows.penalties(unsent=int(self.family == "nv"))
+                self._factors = [
+                    RidgeQR(rows.matrix(row), penalty, cost.scale)
+                    for row, penalty in enumerate(penalties)
+                ]
+        self._rows = rows
+        # Where each row's unknowns sit among all the weights, which run round by round.
+        width = 1 if self.family == "fir" else self._support.nnz
+        places = np.arange(self._count * width).reshape(self._count, width)
+        cuts = self._support.indptr[1 : len(self._factors)]
+        self._places = [block.ravel() for block in np.hsplit(places, cuts)]
+        self._models: dict[bool, LeastSquaresModel] = {}
+        self._is_complex = np.iscomplexobj(self._factors[0].triangle)
+
+    def _check_size(self) -> None:
+        advice = "Without l1, constraints or a penalty, solver 'auto' has no such limit."
+        check_dense_size(self.shift.nodes, "a CVXPY solver", advice)
+        factors = ((self._count * np.diff(self._support.indptr).astype(float)) ** 2).sum() / 2
+        states = self._count * self.shift.nodes * max(self.shift.nodes, self._support.nnz // 4)
+        if factors > MOST_FACTOR_ENTRIES or states > MOST_STATE_ENTRIES:
+            raise ValueError(
+                f"order {self.order} on this graph is too large for a CVXPY solver: it needs "
+                f"{factors:.1e} coefficients and {states:.1e} state entries, and the limits are "
+                f"{MOST_FACTOR_ENTRIES:.1e} and {MOST_STATE_ENTRIES:.1e}. {advice}"
+            )
+
+    @property
+    def problem(self) -> cp.Problem:
+        return self._model.problem
+
+    @property
+    def _model(self) -> LeastSquaresModel:
+        if self._is_complex not in self._models:
+            blocks = [sparse.coo_array(factor.triangle) for factor in self._factors]
+            stacked = sparse.block_diag(blocks, format="csc")
+            shared = np.ones((self.shift.nodes, 1)) if self.family == "fir" else None
+            self._models[self._is_complex] = LeastSquaresModel(
+                sparse.csr_array(stacked[:, np.argsort(np.concatenate(self._places))]),
+                self._is_complex,
+                lambda vector: Weights(vector, self._support, self._diffusion, shared),
+                self._options.constraints,
+                self._options.penalty,
+            )
+        return self._models[self._is_complex]
+
+    def solve(
+        self,
+        target: Any,
+        *,
+        l1: float = 0.0,
+        ridge: float = 0.0,
+        refit: bool = False,
+        solver: str = "CLARABEL",
+    ) -> Result:
+        """Design for `target`. Another call with the same solver does not compile again."""
+        started = time.perf_counter()
+        goal = Goal(self.shift, target)
+        draft = self._draft(goal, Options(l1=l1, ridge=ridge, refit=refit, solver=solver))
+        return replace(score(draft, goal, 0.0), time=time.perf_counter() - started)
+
+    def _draft(self, goal: Goal, options: Options, family: str | None = None) -> Draft:
+        solver = cone_solver(options.solver)
+        projected = self._project(goal)
+        target = np.concatenate(projected)[:, 0]
+        self._is_complex = np.iscomplexobj(target)
+        weights, status = self._model.solve(target, options.l1, options.ridge, solver)
+        if options.l1 and options.refit and self._model.has_user_terms:
+            weights, status = self._model.refit(weights != 0, solver)
+        elif options.l1 and options.refit:
+            self._refit(weights, projected, options.ridge)
+        return readout_draft(
+            goal,
+            family or self.family,
+            self._diffusion,
+            weights.reshape(self._count, -1),
+            self._cost,
+            solver=solver,
+            status=status,
+            to_powers=self._to_powers,
+            details={"removed_weights": int(np.sum(weights == 0))} if options.l1 else {},
+        )
+
+    def _project(self, goal: Goal) -> list[Array]:
+        targets = self._cost.coloured(goal.matrix)[None]
+        if self.family == "fir":
+            return [self._factors[0].project(targets.reshape(-1, 1))]
+        return [
+            factor.project(self._rows.right(row, targets))
+            for row, factor in enumerate(self._factors)
+        ]
+
+    def _refit(self, weights: Array, projected: list[Array], ridge: float) -> None:
+        for factor, places, right in zip(self._factors, self._places, projected, strict=True):
+            kept = weights[places] != 0
+            if kept.any():
+                # The factor already holds the floor, which must not pass for a real direction.
+                weights[places[kept]] = nested_least_squares(
+                    factor.triangle[:, kept], right, [kept.sum()], ridge, 100 * self._cost.scale
+                )[0][:, 0]
+
+
+class FIRProblem(LinearProblem):
+    """The classical filter Σ_{k=0..K} φ_k p_k(S). See `LinearProblem`."""
+
+    family = "fir"
+
+
+class NVProblem(LinearProblem):
+    """The node-variant filter Σ_{k=0..K} diag(φ_k) p_k(S). See `LinearProblem`."""
+
+    family = "nv"
+
+
+class CEVProblem(LinearProblem):
+    """The constrained edge-variant filter Σ_{k=1..K} Ψ_k p_{k−1}(S). See `LinearProblem`.
+
+    Examples
+    --------
+    >>> import evdesign as ev
+    >>> problem = CEVProblem(ev.generators.sensor(20, 4), order=3)
+    >>> problem.problem.is_dpp()
+    True
+    >>> full, thin = (problem.solve(ev.targets.heat(5), l1=l1) for l1 in (0, 1e-2))
+    >>> thin.weight_count < full.weight_count
+    True
+    """
+
+    family = "cev"
+
+
+PROBLEMS = {problem.family: problem for problem in (FIRProblem, NVProblem, CEVProblem)}
