@@ -20,6 +20,9 @@ class FilterBank(Sequence[FIRFilter]):
         self._filters = tuple(filters)
         if not self._filters:
             raise ValueError("a bank must have at least one filter")
+        for member in self._filters:
+            if not isinstance(member, FIRFilter):
+                raise TypeError(f"a bank holds FIRFilters only, got {type(member).__name__}")
         first = self._filters[0]
         if not all(_share_messages(first, other) for other in self._filters[1:]):
             raise ValueError("the filters of a bank must have the same nodes, order and diffusion")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from evdesign._checks import check_dense_size, check_finite
+from evdesign._checks import as_sparse, check_dense_size, check_finite
 from evdesign._types import Array, PathLike, Sparse
 
 _EXACT_PROBE_LIMIT = 1024
@@ -32,12 +32,9 @@ def energy(values: Array) -> float:
 
 def frozen(matrix: Any, nodes: int, name: str) -> Sparse:
     """Return a read-only CSR copy of a weight matrix, with no stored zero."""
-    result = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float), copy=True)
+    result = as_sparse(matrix, name)
     if result.shape != (nodes, nodes):
         raise ValueError(f"{name} must be {nodes} × {nodes}, got shape {result.shape}")
-    result.sum_duplicates()
-    result.eliminate_zeros()
-    check_finite(result.data, name)
     result.data.flags.writeable = False
     return result
 
@@ -63,7 +60,7 @@ def as_signals(x: ArrayLike, nodes: int, weights: np.dtype[Any], name: str = "x"
             f"got {signals.shape}"
         )
     check_finite(signals, name)
-    single = signals.dtype in (np.float16, np.float32, np.complex64)
+    single = signals.dtype.type in (np.float16, np.float32, np.complex64)
     if "c" in (signals.dtype.kind, weights.kind):
         return np.ascontiguousarray(signals, np.complex64 if single else np.complex128)
     return np.ascontiguousarray(signals, np.float32 if single else np.float64)

@@ -11,6 +11,7 @@ from evdesign._types import Array, Sparse
 
 def map_distinct(change: Callable[[Any], Any], matrices: Sequence[Any]) -> tuple[Any, ...]:
     """Apply `change` once per distinct object, so that rounds go on sharing their matrices."""
+    matrices = tuple(matrices)  # an array yields new objects, with new ids, on each pass
     distinct = {id(matrix): matrix for matrix in matrices}
     changed = {key: change(matrix) for key, matrix in distinct.items()}
     return tuple(changed[id(matrix)] for matrix in matrices)

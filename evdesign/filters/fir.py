@@ -63,7 +63,7 @@ class FIRFilter(Filter):
         self.memory = as_array(np.zeros(steps) if memory is None else memory, "memory").copy()
         self.taps = as_array(np.zeros((0, 1)) if taps is None else taps, "taps").copy()
         self.memory.flags.writeable = self.taps.flags.writeable = False
-        self.order = steps if len(self.taps) else steps + 1
+        self.order = steps if self.taps.size else steps + 1
         self._check_shapes()
         matrices = self.diffusion + self.readout
         self.dtype = np.result_type(self.memory, self.taps, *{each.dtype for each in matrices})

@@ -23,6 +23,7 @@ FORMAT = "evdesign-filter"
 FORMAT_VERSION = 1
 _MOST_BYTES = 16 * 2**30
 _MOST_NODES = 10**8
+_CSR_PARTS = ("data", "indices", "indptr")
 
 # What zipfile, NumPy and the filters' own checks raise on a damaged archive.
 _DAMAGE = (
@@ -46,7 +47,7 @@ def save(saved: Filter | FilterBank, path: PathLike) -> None:
             if isinstance(values, np.ndarray):
                 arrays[name] = values
             else:
-                for part in ("data", "indices", "indptr"):
+                for part in _CSR_PARTS:
                     arrays[f"{name}.{part}"] = getattr(values, part)
         return names[id(values)]
 
@@ -97,7 +98,11 @@ def load(path: PathLike) -> FIRFilter | ARMAFilter | FilterBank:
             with np.load(stream, allow_pickle=False) as archive:
                 if sum(member.file_size for member in archive.zip.infolist()) > _MOST_BYTES:
                     raise _RefusalError(f"unpacks to more than {_MOST_BYTES >> 30} GiB, the limit")
-                return _build(_read_header(archive), archive)
+                header = _read_header(archive)
+                # NumPy may stop short of a member's end, and so miss its checksum.
+                if member := archive.zip.testzip():
+                    raise ValueError(f"the checksum of {member} is wrong")
+                return _build(header, archive)
         except _RefusalError as refusal:
             raise ValueError(f"{path} {refusal}") from None
         except _DAMAGE as error:
@@ -120,6 +125,18 @@ def _read_header(archive: Mapping[str, Array]) -> dict[str, Any]:
     return header
 
 
+def _read_matrix(archive: Mapping[str, Array], name: str, nodes: int) -> Sparse:
+    """Check every index, because compiled products trust them."""
+    data, indices, indptr = (np.asarray(archive[f"{name}.{part}"]) for part in _CSR_PARTS)
+    if indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
+        raise ValueError(f"the indices of {name} must be integers")
+    if np.any(indptr[1:] < indptr[:-1]):  # SciPy skips this check if the last one is 0
+        raise ValueError(f"the row pointers of {name} must not decrease")
+    result = sparse.csr_array((data, indices, indptr), shape=(nodes, nodes))
+    result.check_format(full_check=True)
+    return result
+
+
 def _build(
     header: dict[str, Any], archive: Mapping[str, Array]
 ) -> FIRFilter | ARMAFilter | FilterBank:
@@ -128,10 +145,7 @@ def _build(
 
     @cache
     def matrix(name: str) -> Sparse:
-        parts = tuple(archive[f"{name}.{part}"] for part in ("data", "indices", "indptr"))
-        result = sparse.csr_array(parts, shape=(nodes, nodes))
-        result.check_format(full_check=True)  # compiled products trust the indices
-        return result
+        return _read_matrix(archive, name, nodes)
 
     if header["kind"] == "arma":
         feedback, feedforward = matrix(header["feedback"]), matrix(header["feedforward"])
