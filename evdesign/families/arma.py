@@ -1,0 +1,96 @@
+"""The recursive families ``arma`` and ``ev-arma``."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from evdesign._checks import DENSE_LIMIT, check_dense_size
+from evdesign.filters import ARMAFilter
+from evdesign.filters.base import energy, probe_signals
+from evdesign.formulations.classical_arma import ARMAProblem
+from evdesign.formulations.prony import PronyProblem
+from evdesign.goal import Goal
+from evdesign.options import Options
+from evdesign.result import Draft
+from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
+from evdesign.solvers.classical_arma import ClassicalFit, classical_filter
+
+# A scaled shift has norm 1 only up to rounding, so a rate this close to 1 counts as 1.
+_STABLE = 1 - 1e-12
+
+
+def design_ev_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    yield PronyProblem(goal.shift)._draft(goal, options)
+
+
+def design_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    """Use the exact recursion where the target has one that is allowed; otherwise fit one."""
+    shift, fit, exact = goal.shift, None, None
+    if goal.response is not None and goal.response.name == "tikhonov":
+        exact = -goal.response.parameters[0], 1.0
+    else:
+        fit = _start_fit(goal)
+    weights = exact if fit is None else fit.exact_weights()
+    notes: tuple[str, ...] = ()
+    if weights is not None:
+        draft, objection = _closed_form(goal, *weights, options.delta)
+        if draft is not None and not options.solver.isupper():
+            yield _with_modes(draft, goal)
+            return
+        if draft is None and options.delta is None:
+            raise ValueError(
+                f"{objection}. Use family 'ev-arma', or give delta for the best stable fit"
+            )
+        notes = (f"{objection}, so this is a fit",) if draft is None else ()
+        if options.delta is None:
+            options = replace(options, delta=min(spectral_norm(weights[0] * shift.matrix), _STABLE))
+    fit = fit or _start_fit(goal)
+    delta = DEFAULT_DELTA if options.delta is None else float(options.delta)
+    solver, pole, status = "direct", fit.free_pole, "optimal"
+    if options.solver.isupper():
+        solver = options.solver
+        pole, status = ARMAProblem(shift)._pole(fit, solver, delta)
+    draft = fit.draft(pole, delta, options.refine, solver, status)
+    yield _with_modes(replace(draft, notes=notes), goal)
+
+
+def _start_fit(goal: Goal) -> ClassicalFit:
+    advice = "Only the closed form for targets.tikhonov has no limit; or use 'fir' or 'cev'."
+    check_dense_size(goal.shift.nodes, "fitting an 'arma' filter", advice)
+    return ClassicalFit(goal)
+
+
+def _closed_form(
+    goal: Goal, psi: complex, phi: complex, delta: float | None
+) -> tuple[Draft | None, str]:
+    """The recursion with these weights, or the reason why it is not allowed."""
+    shift = goal.shift
+    rate = norm = abs(psi) * spectral_norm(shift.matrix)
+    if norm > _STABLE:  # on a directed graph it may yet converge, after growing for a while
+        rate = abs(psi) * shift._radius
+    if rate > _STABLE:
+        return None, f"the exact recursion would diverge: its rate {rate:.6g} is not below 1"
+    if delta is not None and norm > delta:
+        return None, f"the exact recursion has norm {norm:.6g}, above delta"
+    fitted = classical_filter(shift, psi, phi, rate)
+    draft = Draft(fitted, np.array([psi, phi]), "closed form")
+    if shift.nodes > DENSE_LIMIT:
+        note = "the NSE is a bound from the residual of (I − ψS)y = φx for random signals x"
+        draft = replace(draft, nse=_limit_error(fitted), bound=0.0, estimated=True, notes=(note,))
+    return draft, ""
+
+
+def _limit_error(fitted: ARMAFilter) -> float:
+    signals = probe_signals(fitted.nodes)[:, :4]
+    output = fitted.apply(signals)
+    residual = output - fitted.feedback @ output - fitted.feedforward @ signals
+    return energy(residual) / (1 - fitted.rate) ** 2 / energy(output)
+
+
+def _with_modes(draft: Draft, goal: Goal) -> Draft:
+    """Add the modal response, where scoring needs the frequencies anyway."""
+    if goal.response is None or draft.estimated:
+        return draft
+    psi, phi = draft.weights
+    return replace(draft, modal_response=phi / (1 - psi * goal.shift.frequencies))

@@ -1,0 +1,53 @@
+"""The ball ‖Φ‖₂ ≤ δ, which keeps an ARMA recursion stable."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from evdesign._types import Array, Sparse
+from evdesign.spectrum import enclosing_interval
+
+DEFAULT_DELTA = 0.7
+"""The bound where none is given: 39 rounds then bring the output within 1e-6 of its limit."""
+
+_EXACT_NORM_NODES = 3000
+# Another routine may round the norm the other way, so weights stay this far inside the ball.
+_MARGIN = 1e-13
+
+
+def spectral_norm(matrix: Sparse) -> float:
+    """‖matrix‖₂. On a large graph it errs upward, by at most 0.4%."""
+    size = float(abs(matrix).max())
+    if size == 0:
+        return 0.0
+    unit = matrix / size
+    if unit.shape[0] <= _EXACT_NORM_NODES:
+        return size * float(singular_values(unit.toarray())[-1])
+    dilation = sparse.block_array([[None, unit], [unit.conj().T, None]], format="csr")
+    return size * enclosing_interval(dilation)[1]
+
+
+def shrinkage(norm: float, delta: float) -> float:
+    """The factor that brings a matrix of this norm into the ball. Solvers overshoot slightly."""
+    allowed = delta * (1 - _MARGIN)
+    return 1.0 if norm <= allowed else allowed / norm
+
+
+def singular_values(matrix: Array) -> Array:
+    """Ascending, from the Gram matrix: faster than an SVD, and as accurate for the large ones."""
+    size = np.abs(matrix).max() or 1.0
+    unit = matrix / size
+    return size * np.sqrt(np.maximum(np.linalg.eigvalsh(unit.conj().T @ unit), 0))
+
+
+def singular_pairs(matrix: Array) -> tuple[Array, Array]:
+    """The ascending singular values, and the right singular vectors."""
+    squares, vectors = linalg.eigh(matrix.conj().T @ matrix, driver="evd", check_finite=False)
+    return np.sqrt(np.maximum(squares, 0)), vectors
+
+
+def excess(matrix: Array, radius: float, pairs: tuple[Array, Array] | None = None) -> Array:
+    """The matrix less its projection on the ball: what clipping its singular values removes."""
+    values, vectors = pairs or singular_pairs(matrix)
+    over = values > radius
+    vectors = vectors[:, over]
+    return (matrix @ vectors * (1 - radius / values[over])) @ vectors.conj().T
