@@ -19,7 +19,9 @@ class Links:
         self.nodes = nodes
         self._keys = np.arange(nodes, dtype=np.int64) * (nodes + 1)
         for matrix in {id(matrix): matrix for matrix in matrices}.values():
-            self._keys = np.union1d(self._keys, self._keys_of(matrix))
+            # Merge the nearly sorted runs: np.union1d hashes, which is far slower here.
+            keys = np.sort(np.r_[self._keys, self._keys_of(matrix)], kind="stable")
+            self._keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
         self.receivers, place = np.divmod(self._keys, nodes + 1)
         self.senders = np.where(place == 0, self.receivers, place - 1)
         self.starts = np.searchsorted(self.receivers, np.arange(nodes + 1))
