@@ -5,7 +5,7 @@ Kronecker matrix is formed. The target enters through the Parameter c.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -98,16 +98,8 @@ class LinearProblem:
         self._diffusion = diffusion
         self._cost = cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
         with single_threaded_blas():
-            rows = RowProblems(diffusion, self._support, shift._hops <= order, cost, False)
-            if self.family == "fir":
-                self._factors = [RidgeQR(rows.shared_matrix(), 0.0, cost.scale)]
-            else:
-                penalties = rows.penalties(unsent=int(self.family == "nv"))
-                self._factors = [
-                    RidgeQR(rows.matrix(row), penalty, cost.scale)
-                    for row, penalty in enumerate(penalties)
-                ]
-        self._rows = rows
+            self._rows = RowProblems(diffusion, self._support, shift._hops <= order, cost, False)
+            self._factors = [RidgeQR(*system, cost.scale) for system in self._systems()]
         # Where each row's unknowns sit among all the weights, which run round by round.
         width = 1 if self.family == "fir" else self._support.nnz
         places = np.arange(self._count * width).reshape(self._count, width)
@@ -164,14 +156,14 @@ class LinearProblem:
 
     def _draft(self, goal: Goal, options: Options, family: str | None = None) -> Draft:
         solver = cone_solver(options.solver)
-        projected = self._project(goal)
-        target = np.concatenate(projected)[:, 0]
+        rights = self._rights(goal)
+        target = np.concatenate(list(map(RidgeQR.project, self._factors, rights)))[:, 0]
         self._is_complex = np.iscomplexobj(target)
         weights, status = self._model.solve(target, options.l1, options.ridge, solver)
         if options.l1 and options.refit and self._model.has_user_terms:
             weights, status = self._model.refit(weights != 0, solver)
         elif options.l1 and options.refit:
-            self._refit(weights, projected, options.ridge)
+            self._refit(weights, rights, options.ridge)
         return readout_draft(
             goal,
             family or self.family,
@@ -184,22 +176,30 @@ class LinearProblem:
             details={"removed_weights": int(np.sum(weights == 0))} if options.l1 else {},
         )
 
-    def _project(self, goal: Goal) -> list[Array]:
+    def _systems(self) -> Iterator[tuple[Array, float | Array]]:
+        """The matrix and the noise penalty of each independent part of the problem."""
+        if self.family == "fir":
+            yield self._rows.shared_matrix(), 0.0
+            return
+        for row, penalty in enumerate(self._rows.penalties(unsent=int(self.family == "nv"))):
+            yield self._rows.matrix(row), penalty
+
+    def _rights(self, goal: Goal) -> list[Array]:
         targets = self._cost.coloured(goal.matrix)[None]
         if self.family == "fir":
-            return [self._factors[0].project(targets.reshape(-1, 1))]
-        return [
-            factor.project(self._rows.right(row, targets))
-            for row, factor in enumerate(self._factors)
-        ]
+            return [targets.reshape(-1, 1)]
+        return [self._rows.right(row, targets) for row in range(len(self._rows))]
 
-    def _refit(self, weights: Array, projected: list[Array], ridge: float) -> None:
-        for factor, places, right in zip(self._factors, self._places, projected, strict=True):
-            kept = weights[places] != 0
-            if kept.any():
-                # The factor already holds the floor, which must not pass for a real direction.
+    def _refit(self, weights: Array, rights: list[Array], ridge: float) -> None:
+        parts = zip(self._systems(), self._places, rights, strict=True)
+        for (matrix, noise), places, right in parts:
+            kept = np.flatnonzero(weights[places])
+            if len(kept):
+                penalty: float | Array = ridge
+                if isinstance(noise, np.ndarray):
+                    penalty = noise[np.ix_(kept, kept)] + ridge * np.eye(len(kept))
                 weights[places[kept]] = nested_least_squares(
-                    factor.triangle[:, kept], right, [kept.sum()], ridge, 100 * self._cost.scale
+                    matrix[:, kept], right, [len(kept)], penalty, self._cost.scale
                 )[0][:, 0]
 
 

@@ -63,7 +63,11 @@ class RidgeQR:
         inverse *= self._floor[:, None]
         shares = np.einsum("ij,ij->j", inverse.conj(), inverse).real
         columns = np.flatnonzero(shares > 0.99)
-        return columns, inverse[:, columns]
+        # The inverse is good enough to find them, but only a solve keeps A·z at rounding error.
+        units = np.zeros((len(inverse), len(columns)), order="F")
+        units[columns, np.arange(len(columns))] = 1
+        trtrs = get_lapack_funcs("trtrs", (self.triangle,))
+        return columns, self._floor[:, None] * trtrs(self.triangle, units)[0]
 
 
 def _upper_root(penalty: Array, floor: Array) -> Array:
