@@ -7,31 +7,36 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evdesign import formulations, generators, io, plot, targets
+    from evdesign import deploy, formulations, generators, io, plot, targets
     from evdesign.api import design, sweep
+    from evdesign.banks import BankResult, design_bank
     from evdesign.comparison import Sweep
     from evdesign.errors import InfeasibleError, Interrupted, SolverError
     from evdesign.filters import ARMAFilter, FilterBank, FIRFilter, load
     from evdesign.graph import Graph
     from evdesign.io import read_graph
+    from evdesign.problem import Problem, load_problem
     from evdesign.result import Result
     from evdesign.shift import Shift
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "ARMAFilter", "FIRFilter", "FilterBank", "Graph", "InfeasibleError", "Interrupted", "Result",
-    "Shift", "SolverError", "Sweep", "design", "formulations", "generators", "io", "load", "plot",
+    "ARMAFilter", "BankResult", "FIRFilter", "FilterBank", "Graph", "InfeasibleError",
+    "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "deploy", "design",
+    "design_bank", "formulations", "generators", "io", "load", "load_problem", "plot",
     "read_graph", "sweep", "targets",
 ]  # fmt: skip
 
 _HOMES = {
     "api": ("design", "sweep"),
+    "banks": ("BankResult", "design_bank"),
     "comparison": ("Sweep",),
     "errors": ("InfeasibleError", "Interrupted", "SolverError"),
     "filters": ("ARMAFilter", "FIRFilter", "FilterBank", "load"),
     "graph": ("Graph",),
     "io": ("read_graph",),
+    "problem": ("Problem", "load_problem"),
     "result": ("Result",),
     "shift": ("Shift",),
 }
