@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-import evdesign
 from evdesign.cli.reading import add_graph_options, given_options
+from evdesign.filters import ARMAFilter, load
 from evdesign.graph import Graph
 from evdesign.io import read_graph
 
@@ -36,9 +36,9 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     """Print the facts."""
     if _is_filter(Path(args.graph)):
-        saved = evdesign.load(args.graph)
-        known = ("family", "nodes", "order", "rate", "messages")
-        facts = {name: getattr(saved, name) for name in known if hasattr(saved, name)}
+        saved = load(args.graph)
+        known = ("rate",) if isinstance(saved, ARMAFilter) else ("order", "messages")
+        facts = {name: getattr(saved, name) for name in ("family", "nodes", *known)}
         print(json.dumps(facts) if args.json else saved)
         return
     from evdesign.problem import load_graph

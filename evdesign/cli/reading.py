@@ -24,6 +24,7 @@ def add_graph_options(parser: argparse.ArgumentParser) -> None:
     add("--weight", metavar="NAME", help="the column or attribute of weights, or none")
     add("--label", metavar="NAME", help="the node attribute or position column with the labels")
     add("--parallel", choices=PARALLEL_RULES, help="how to merge the weights of a repeated edge")
+    add("--blanks", action=_SWITCH, help="read the empty and NA cells of a matrix as no edge")
     add("--transpose", action=_SWITCH, help="reverse every edge: a matrix's rows are the sources")
     add("--positions", metavar="FILE", help="a file with the position of each node")
     add("--coordinates", choices=COORDINATES, help="what unnamed coordinates are (default: xy)")

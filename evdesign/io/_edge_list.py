@@ -1,6 +1,7 @@
 """Read a table with one edge a row."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from evdesign.io._labels import (
     clean_labels,
     column_key,
     find_column,
+    lookalikes,
     numbered,
     whole_number,
 )
@@ -116,7 +118,12 @@ def read_edge_list(
         edges.weights = _weights(table, start, column, weight)
         edges.notes.append(f"weights are from {described[column]}")
     edges.one_way = _direction_column(table, start, others)
-    if unused := [described[at] for at in others if at != column]:
+    if pair := lookalikes(labels):
+        edges.notes.append(f"{pair[0]!r} and {pair[1]!r} look alike, but are two nodes")
+        warnings.warn(f"the labels {edges.notes[-1]}", stacklevel=5)
+    if unused := [
+        described[at] for at in others if at != column and is_number(table.cells[-1, at])
+    ]:
         edges.notes.append(f"not used as weights: {', '.join(unused[:8])} (see --weight)")
     return edges
 
@@ -145,7 +152,7 @@ def _paired_ends(names: Sequence[str]) -> tuple[int, int] | None:
 def _has_header(table: Table) -> bool:
     first, body = table.row(0), table.cells[1:]
     if not len(body):
-        return False
+        return table.width > 2 and all(map(is_text, first)) and "{" not in first[2]
     settle = f"pass {option('header', True)} to skip it or {option('header', False)} to read it"
     if table.separator == " " and _could_be_counts(first, body):
         raise ValueError(

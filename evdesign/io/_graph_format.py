@@ -5,7 +5,7 @@ from evdesign.io._edge_list import WEIGHT_NAMES, is_fraction, named_ends, stated
 from evdesign.io._labels import column_key, whole_number
 from evdesign.io._messages import option
 from evdesign.io._numbers import is_integer, is_number, mostly_numbers
-from evdesign.io._positions import coordinate_columns
+from evdesign.io._positions import coordinate_columns, has_coordinates
 from evdesign.io._table import Table
 from evdesign.io._text_matrix import matrix_frame
 
@@ -23,7 +23,7 @@ def guess_format(table: Table) -> str:
             return "matrix"
     if table.from_header(lambda row: named_ends(row) is not None):
         return "edges"
-    if table.from_header(lambda row: coordinate_columns(row) is not None) and not (
+    if _names_coordinates(table) and not (
         frame and not frame[2] and _has_empty_diagonal(frame[0].cells[1:])
     ):
         return "positions"
@@ -55,6 +55,15 @@ def guess_format(table: Table) -> str:
             f"join them with {option('neighbours', 5)} or --radius R (radius=R); {either}"
         )
     return "edges"
+
+
+def _names_coordinates(table: Table) -> bool:
+    """Whether x and y head columns of numbers, and are not two nodes of an edge list."""
+    found = table.from_header(has_coordinates)
+    if found is None:
+        return False
+    columns, on_globe = coordinate_columns(found.with_corner().row(0)) or ([], False)
+    return on_globe or mostly_numbers(found.cells[1:, columns])
 
 
 def _repeats_column_labels(table: Table) -> bool:

@@ -95,6 +95,17 @@ def check_distinct(labels: Sequence[str]) -> None:
         raise ValueError(f"repeated nodes: {listed(repeated)}")
 
 
+def lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Two labels that differ only in case, width, spacing or a last full stop: a likely typo."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if len(label) > 1 and not label.isdigit():
+            key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+            if seen.setdefault(key, label) != label:
+                return seen[key], label
+    return None
+
+
 def as_labels(labels: Iterable[object]) -> list[str]:
     """Check the labels that a caller gave."""
     if isinstance(labels, str) or not isinstance(labels, Iterable):

@@ -85,4 +85,6 @@ def _read_body(text: str, count: int, width: int) -> Array:
         raise ValueError(f"the size line promises {count:,} entries, but there are {len(body):,}")
     if count and body.shape[1] != width:
         raise ValueError(f"the banner promises {width} numbers a line, not {body.shape[1]}")
+    if not np.isfinite(body).all():
+        raise ValueError("the matrix holds NaN or infinity")
     return body.reshape(count, width)

@@ -30,6 +30,11 @@ def is_text(cell: str) -> bool:
     return not is_number(cell) and _MISSING.fullmatch(cell) is None
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty or marks a missing value. A failed formula is not blank."""
+    return _MISSING.fullmatch(cell) is not None and not cell.startswith("#")
+
+
 def is_integer(cell: str) -> bool:
     """Whether a cell is spelled as an integer."""
     digits = cell.removeprefix("-")

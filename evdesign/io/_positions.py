@@ -92,11 +92,19 @@ def coordinate_columns(names: Sequence[str], planar: bool = False) -> tuple[list
     return ([at for at in axes if at is not None], False) if None not in axes[:2] else None
 
 
+def has_coordinates(row: list[str]) -> bool:
+    """Whether a row could be a header that names coordinates."""
+    try:
+        return coordinate_columns(row) is not None
+    except ValueError:  # a name twice, as in the edge y,y
+        return False
+
+
 def read_places(
     table: Table, header: bool | None, coordinates: str | None, label: str | None
 ) -> Places:
     """Read a table with one node a row."""
-    found = None if header is False else table.from_header(lambda r: bool(coordinate_columns(r)))
+    found = None if header is False else table.from_header(has_coordinates)
     if header is None:
         header = found is not None or not table.cells[0, 0] or all(map(is_text, table.row(0)[1:]))
     table = (found or table).with_corner() if header else table

@@ -43,6 +43,8 @@ def find_frame(
     keep: Sequence[str],
 ) -> Frame:
     """Match by label where the table has labels, and by position where it has none."""
+    if table.separator == "," and table.decimal is None:
+        _check_not_decimal_commas(table)
     frame = None
     if labels is not None and labelled is not False:
         frame = _by_label(table, Matcher(labels), layout, labelled, keep)
@@ -85,6 +87,17 @@ def _either_way(reason: str) -> ValueError:
     )
 
 
+def _check_not_decimal_commas(table: Table) -> None:
+    """Refuse two columns of integers that a lone heading or a leading zero shows to be one."""
+    if table.width == 2 and all(map(is_integer, table.cells.flat)):
+        padded = any(cell.startswith("0") and len(cell) > 1 for cell in table.cells[:, 1])
+        if padded or table.titles:
+            raise ValueError(
+                f"{','.join(table.row(0))!r} could be one number or two; "
+                f"pass {option('decimal', ',')} for one or {option('decimal', '.')} for two"
+            )
+
+
 def _is_time(name: str) -> bool:
     return _TIME.fullmatch(column_key(name)) is not None
 
@@ -115,7 +128,8 @@ def _by_label(
                 f"the numbers {', '.join(cells[:3])} … could be node labels or values; "
                 f"pass {option('labelled', True)} or {option('labelled', False)}"
             )
-        likely = 2 * hits > min(size, len(cells)) and 3 * hits >= 2 * np.count_nonzero(nodes >= 0)
+        repeats = np.count_nonzero(nodes >= 0) - hits
+        likely = 2 * hits > size and repeats <= max(1, size // 10)
         named = any(is_text(cell) for cell, node in zip(cells, nodes, strict=False) if node >= 0)
         return hits / max(size, len(cells)) if named or (spelled and likely) else 0.0
 

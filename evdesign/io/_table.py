@@ -53,7 +53,7 @@ class Table:
         """Start at the first row that passes the test, be it below titles or in a comment."""
         for index in range(min(_HEADER_SEARCH, len(self.cells))):
             row = self.row(index)
-            if is_header(row):
+            if is_header(row) and not self._is_data_above(index):
                 skipped = tuple(" ".join(filter(None, above)) for above in self.cells[:index])
                 return replace(self.below(index), titles=self.titles + skipped)
             if all(map(is_number, filter(None, row[1:]))) and all(row):
@@ -67,13 +67,18 @@ class Table:
                     return replace(self, cells=cells, lines=lines, short_first_row=False)
         return None
 
+    def _is_data_above(self, index: int) -> bool:
+        """Whether full rows above `index` share a cell with the rest, as titles would not."""
+        above = {cell for row in self.cells[:index] if all(row) for cell in row}
+        return bool(above) and not above.isdisjoint(self.cells[index : index + 1000].flat)
+
     def check_within_header(self) -> None:
         """Refuse cells beyond the header: an unquoted separator has split a label or a number."""
         if not self.cells[0, -1]:
             line = self.lines[(self.cells[:, -1] != "").argmax()]
             raise ValueError(
                 f"line {line} has more cells than the header; "
-                f"a label or number that holds {self.separator!r} needs quotation marks"
+                f"a label or number that holds {self.separator!r} needs quotation marks (see --decimal)"
             )
 
     def decimal_in(self, cells: Array) -> str:

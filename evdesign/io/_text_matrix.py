@@ -1,13 +1,18 @@
 """Read a square matrix from a table, with labels on both sides, on one or on none."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from evdesign._types import Array
 from evdesign.io._labels import Matcher, check_distinct, clean_labels, numbered
-from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
+from evdesign.io._numbers import is_blank, is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
 
 
 def matrix_frame(table: Table) -> tuple[Table, bool, bool] | None:
     """Find a square block of numbers, and whether labels stand above it and beside it."""
+    table = _labels_first(table)
     surplus = len(table.cells) - table.width
     if 0 < surplus < 4 and table.width > 2:  # titles of several cells above a labelled matrix
         lower = table.below(surplus)
@@ -20,7 +25,7 @@ def matrix_frame(table: Table) -> tuple[Table, bool, bool] | None:
         above = beside = not is_number(corner)
         if above and corner and mostly_numbers(cells[1:, 0]) and not _labels_agree(table):
             above = beside = any(map(is_text, cells[0, 1:]))  # else the corner is a faulty cell
-    elif surplus == 1 and _could_be_labels(table.row(0)):
+    elif surplus == 1 and (_could_be_labels(table.row(0)) or _is_numbered_triangle(cells)):
         above, beside = True, False
     elif surplus == -1 and _could_be_labels(list(cells[:, 0])):
         above, beside = False, True
@@ -47,9 +52,39 @@ def read_text_matrix(
     return matrix, labels
 
 
+def fill_blanks(table: Table, above: bool, beside: bool) -> Table:
+    """Put 0 into the cells of the block that are empty or say NA."""
+    cells = table.cells.copy()
+    block = cells[above:, beside:]
+    block[np.vectorize(is_blank)(block)] = "0"
+    return replace(table, cells=cells)
+
+
+def _labels_first(table: Table) -> Table:
+    """Move the row labels to the front from wherever they are, and drop columns of remarks."""
+    if not 2 < len(table.cells) <= table.width or table.short_first_row:
+        return table
+    names, body = table.row(0), table.cells[1:]
+    texts = [
+        at for at in range(table.width) if is_text(body[0, at]) and not mostly_numbers(body[:, at])
+    ]
+    numeric = sorted(set(range(table.width)) - set(texts))
+    for column in texts:
+        if set(body[:, column]) == {names[at] for at in numeric}:
+            return replace(table, cells=table.cells[:, [column, *numeric]])
+    return table
+
+
 def _labels_agree(table: Table) -> bool:
     rows, columns = set(table.cells[1:, 0]), set(table.cells[0, 1:])
     return 2 * len(rows & columns) > len(rows) == table.width - 1
+
+
+def _is_numbered_triangle(cells: Array) -> bool:
+    """Whether 0, 1, 2 or 1, 2, 3 heads a symmetric block, which as edges would be no graph."""
+    block = cells[1:]
+    numbers = list(cells[0]) in (["0", "1", "2"], ["1", "2", "3"])
+    return numbers and bool((block == block.T).all()) and len(set(block.diagonal())) == 1
 
 
 def _could_be_labels(cells: list[str]) -> bool:

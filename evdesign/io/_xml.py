@@ -5,14 +5,14 @@ are common. Only the structure is needed here, so it is read directly, in one pa
 """
 
 from collections.abc import Iterator
-from xml.etree.ElementTree import Element, ParseError, XMLPullParser
+from io import BytesIO
+from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import DefusedXMLParser
+from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
-from evdesign.io._labels import check_decoded
 from evdesign.io._markup import Document
-from evdesign.io._messages import listed
+from evdesign.io._messages import listed, option
 
 _KINDS = {"graphml": "GraphML", "gexf": "GEXF"}
 _DIRECTIONS = {"directed": True, "true": True, "1": True}
@@ -22,23 +22,18 @@ _DIRECTIONS |= {"undirected": False, "mutual": False, "false": False, "0": False
 def parse_xml(text: str) -> Document:
     """Read the one graph of a file. Nested graphs are flattened into it."""
     try:
-        return _read(_events(text.lstrip()))
+        stream = BytesIO(text.lstrip().encode())
+    except UnicodeError as error:
+        raise ValueError(
+            f"the XML is not UTF-8; name its encoding, such as {option('encoding', 'cp1252')}"
+        ) from error
+    try:
+        # The text is decoded already, so its own declaration no longer holds.
+        return _read(iterparse(stream, ("start", "end"), DefusedXMLParser(encoding="utf-8")))
     except DefusedXmlException:
         raise ValueError("it declares XML entities, which are not expanded; remove them") from None
     except ParseError as error:
         raise ValueError(f"the XML is faulty or cut short: {error}") from None
-
-
-def _events(text: str) -> Iterator[tuple[str, Element]]:
-    # The pull parser has no public way to take a hardened parser; `iterparse` does the same.
-    parser: XMLPullParser[Element] = XMLPullParser(("start", "end"), _parser=DefusedXMLParser())
-    for start in range(0, len(text), 2**16):
-        chunk = text[start : start + 2**16]
-        check_decoded(chunk.split())
-        parser.feed(chunk)
-        yield from parser.read_events()  # type: ignore[misc]
-    parser.close()
-    yield from parser.read_events()  # type: ignore[misc]
 
 
 def _tag(element: Element) -> str:

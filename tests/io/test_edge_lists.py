@@ -112,6 +112,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(file, content, messa
     [
         ("", "empty"),
         ("source,target\n", "no edges"),
+        ("node,Bern,Sion\n", "no edges"),
         ("target,weight\na,1\nb,2\n", "no source and target"),
         ("source,source,target\n1,2,3\n", "2 columns are named 'source'"),
         (CLEAN + "Total,,5\n", "line 7 lacks"),
@@ -182,11 +183,19 @@ def test_parallel_edges_merge_and_a_loop_is_not_doubled(file, rule, weight):
         ('from,to\n"Paris, TX",New York\n', ("Paris, TX", "New York")),
         ("New York\tLos Angeles\nLos Angeles\tSan Jose\n", ("New York", "Los Angeles", "San Jose")),
         ("from,to\ne\u0301,x\né,y\n", ("é", "x", "y")),
+        ("x,y\ny,y\ny,z\n", ("x", "y", "z")),
+        ("a,start\nstart,end\nend,a\n", ("a", "start", "end")),
         ("a,1\nb,1\nb,2\n", ("a", "1", "b", "2")),
     ],
 )
 def test_labels_and_their_order(file, content, labels):
     assert read_graph(file(content)).labels == labels
+
+
+@pytest.mark.parametrize("typo", ["SION", "Sion.", "Ｓｉｏｎ"])
+def test_labels_that_look_alike_stay_apart_with_a_warning(file, typo):
+    with pytest.warns(UserWarning, match="look alike"):
+        assert read_graph(file(f"from,to\nSion,Bern\n{typo},Chur\n")).nodes == 4
 
 
 def test_another_numeric_column_is_a_weight_only_when_named(file):

@@ -13,6 +13,8 @@ LABELLED = {
     "named corner": "node,a,b,c\na,0,1.5,0\nb,2,0,-3\nc,0,4,5\n",
     "no corner": '"a" "b" "c"\n"a" 0 1.5 0\n"b" 2 0 -3\n"c" 0 4 5\n',
     "columns in another order": ",c,a,b\na,0,0,1.5\nb,-3,2,0\nc,5,0,4\n",
+    "labels last": "a,b,c,node\n0,1.5,0,a\n2,0,-3,b\n0,4,5,c\n",
+    "remarks": ",a,b,c,note\na,0,1.5,0,ok\nb,2,0,-3,ok\nc,0,4,5,ok\n",
     "header only": "a,b,c\n0,1.5,0\n2,0,-3\n0,4,5\n",
     "spreadsheet": "Flows;;;\n;;;\n;a;b;c\na;0;1,5;0\nb;2;0;-3\nc;0;4;5\n",
     "title of two cells": "Year,of,,\n,a,b,c\na,0,1.5,0\nb,2,0,-3\nc,0,4,5\n",
@@ -40,6 +42,18 @@ def test_a_small_matrix_is_not_taken_for_edges(file, content):
 def test_labels_beside_the_rows_only(file):
     graph = read_graph(file("a,0,1.5,0\nb,2,0,-3\nc,0,4,0\n"))
     assert (graph.labels, graph.adjacency[1, 2]) == (("a", "b", "c"), -3)
+
+
+def test_blank_cells_mean_no_edge_on_request(file):
+    path = file(",a,b,c\na,NA,1.5,\nb,2,,-3\nc,,4,5\n")
+    with pytest.raises(ValueError, match="--blanks"):
+        read_graph(path)
+    np.testing.assert_array_equal(read_graph(path, blanks=True).adjacency.toarray(), MATRIX)
+
+
+def test_three_numbered_columns_are_not_edges(file):
+    graph = read_graph(file("1,2,3\n0,3,6\n3,0,8\n6,8,0\n"))
+    assert (graph.labels, graph.adjacency[1, 2]) == (("1", "2", "3"), 8)
 
 
 def test_integer_labels_are_sorted_with_their_rows(file):

@@ -62,6 +62,12 @@ def test_one_signal(file, content):
     assert read_signals(file(content), LETTERS).values.tolist() == [[1], [0], [0]]
 
 
+def test_small_integers_are_not_taken_for_node_numbers(tmp_path):
+    values = np.random.default_rng(0).integers(40, size=(40, 3))
+    np.savetxt(tmp_path / "x.txt", values, fmt="%d")
+    np.testing.assert_array_equal(read_signals(tmp_path / "x.txt", range(40)).values, values)
+
+
 def test_one_column_with_decimal_commas(file):
     table = read_signals(file("1,5\n2,5\n3,5\n"), LETTERS, decimal=",")
     assert table.values.tolist() == [[1.5], [2.5], [3.5]]
@@ -90,6 +96,7 @@ def test_one_column_with_decimal_commas(file):
         (LETTERS, "a,b,c\n1,2,3\n1,2,3,4\n", "line 3 has more cells"),
         (LETTERS, "a,b,c\n1,5,2,5,3,5\n", "line 2 has more cells"),
         (LETTERS, "time,a,b,c\n0,1,2,3\nTotal,1,2,3\n", "line 3.*summary"),
+        (LETTERS, "value\n1,5\n2,5\n3,5\n", "one number or two.*--decimal"),
         (LETTERS, "a,b,c\n", "no data"),
         (LETTERS, "1,2\n3,4\n", "2 rows and 2 columns.*3 nodes"),
         (LETTERS, "node,x,y\na,1,bad\nb,2,3\nc,3,4\n", "line 2.*'bad'"),
