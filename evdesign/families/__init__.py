@@ -60,7 +60,7 @@ FAMILIES = {
         most_nodes=3000, shift_invariant=True,
     ),
     "siev": Family(
-        "invariant:design_siev", _takes("seed", "time_limit"), ("direct",),
+        "invariant:design_siev", _takes("seed", "time_limit"), ("gauss-newton", "block"),
         most_nodes=3000, shift_invariant=True,
     ),
     "arma": Family(
