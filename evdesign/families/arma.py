@@ -26,15 +26,16 @@ def design_ev_arma(goal: Goal, orders: Sequence[int], options: Options) -> Itera
 
 def design_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
     """Use the exact recursion where the target has one that is allowed; otherwise fit one."""
-    shift, fit, exact = goal.shift, None, None
+    shift, fit = goal.shift, None
+    weights: tuple[complex, complex] | None
     if goal.response is not None and goal.response.name == "tikhonov":
-        exact = -goal.response.parameters[0], 1.0
+        weights = -float(goal.response.parameters[0]), 1.0
     else:
         fit = _start_fit(goal)
-    weights = exact if fit is None else fit.exact_weights()
+        weights = fit.exact_weights()
     notes: tuple[str, ...] = ()
     if weights is not None:
-        draft, objection = _closed_form(goal, *weights, options.delta)
+        draft, objection = _closed_form(goal, weights[0], weights[1], options.delta)
         if draft is not None and not options.solver.isupper():
             yield _with_modes(draft, goal)
             return

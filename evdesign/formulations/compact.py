@@ -62,6 +62,6 @@ class CompactProblem:
 def shrink(columns: Array, wanted: Array) -> tuple[Array, Array]:
     """A square R and c for which ‖Rα − c‖² is ‖`columns` α − `wanted`‖² less a constant."""
     size = columns.shape[1]
-    triangle = np.linalg.qr(np.column_stack([columns, wanted]), "r")[:size]
-    triangle = np.pad(triangle, ((0, size - len(triangle)), (0, 0)))
+    upper = np.linalg.qr(np.column_stack([columns, wanted]), "r")[:size]
+    triangle = np.pad(upper, ((0, size - len(upper)), (0, 0)))
     return triangle[:, :size], triangle[:, size]

@@ -1,7 +1,9 @@
 """The ball ‖Φ‖₂ ≤ δ, which keeps an ARMA recursion stable."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 
 from evdesign._types import Array, Sparse
 from evdesign.spectrum import enclosing_interval
@@ -51,3 +53,12 @@ def excess(matrix: Array, radius: float, pairs: tuple[Array, Array] | None = Non
     over = values > radius
     vectors = vectors[:, over]
     return (matrix @ vectors * (1 - radius / values[over])) @ vectors.conj().T
+
+
+def quickest_equivalent(identity: Array, feedback: Array, rate: Callable[[Array], float]) -> Array:
+    """Scale I − Φ₁ to the least rate. With Φ₀ scaled alike, the limit stays the same."""
+    system = (identity - feedback) / rate(identity - feedback)
+    search = optimize.minimize_scalar(
+        lambda size: rate(identity - size * system), bounds=(0, 2), options={"xatol": 1e-4}
+    )
+    return identity - search.x * system if search.fun < (1 - 1e-9) * rate(feedback) else feedback

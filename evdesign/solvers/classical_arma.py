@@ -1,6 +1,7 @@
 """Fit y ← ψSy + φx. The search is over one number, the `pole` ψ‖S‖₂, whose modulus is the rate."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
@@ -65,14 +66,14 @@ class ClassicalFit:
         return energy(self.wanted - pole * self.slope) ** 0.5, phi
 
     def _refit(self, pole: complex) -> tuple[float, complex]:
-        """The best φ for this pole, after its squared error less a constant."""
+        """The best φ for this pole, after the part of the NSE that the two decide."""
         if self._modes is not None:
             frequencies, wanted = self._modes
             shape = 1 / (1 - pole * frequencies)
         else:
             wanted, identity = self.goal.matrix, sparse.eye_array(self.goal.shift.nodes)
             shape = splu((identity - pole * self._unit).tocsc()).solve(identity.toarray())
-        phi = np.vdot(shape, wanted) / energy(shape)
+        phi: Any = np.vdot(shape, wanted) / energy(shape)
         return energy(wanted - phi * shape) / self.goal.energy, phi
 
     @cached_property
@@ -81,8 +82,7 @@ class ClassicalFit:
         shift = self.goal.shift
         if shift._hermitian is None or not shift.spectrum.unitary:
             return None
-        gains = shift.spectrum.gains(self.goal.matrix)
-        return shift.frequencies / self.norm, gains
+        return shift.frequencies / self.norm, shift.spectrum.gains(self.goal.matrix)
 
     def _search(self, delta: float) -> complex:
         """Scan the allowed poles, as the error may have several minima, then polish the best."""

@@ -14,13 +14,12 @@ from evdesign.goal import Goal
 from evdesign.options import Options
 from evdesign.progress import Deadline, progress_bar
 from evdesign.result import Draft
-from evdesign.solvers.ball import DEFAULT_DELTA, shrinkage
+from evdesign.solvers.ball import DEFAULT_DELTA, quickest_equivalent, shrinkage
 from evdesign.solvers.prony import PronyRows, admm, fastest_exact
 from evdesign.solvers.shanks import (
     Recursion,
     TrueError,
     prony_feedforward,
-    quickest_equivalent,
     refinements,
 )
 
@@ -118,7 +117,7 @@ class _Search:
         yield error.refit(self.prony_feedback)
         if self.delta > 0:
             # Prony's Φ₁ drifts towards I, which shrinks its residual and only slows the filter.
-            start = quickest_equivalent(self.rows, self.prony_feedback)
+            start = quickest_equivalent(self.rows.identity, self.prony_feedback, self.rows.norm)
             yield from refinements(self.rows, error, start, self.delta, self.deadline)
 
     def draft(self) -> Draft:

@@ -69,18 +69,6 @@ def prony_feedforward(shift: Shift, target: Array, feedback: Array) -> Array:
     return (target - shift._on_support(feedback) @ target)[shift.support.tocoo().coords]
 
 
-def quickest_equivalent(rows: PronyRows, feedback: Array) -> Array:
-    """Scale I − Φ₁ to the least ‖Φ₁‖₂. With Φ₀ scaled alike, the limit stays the same."""
-    system = rows.identity - feedback
-    system = system / rows.norm(system)
-    search = optimize.minimize_scalar(
-        lambda size: rows.norm(rows.identity - size * system),
-        bounds=(0, 2),
-        options={"xatol": 1e-4},
-    )
-    return rows.identity - search.x * system if search.fun < rows.norm(feedback) else feedback
-
-
 def refinements(
     rows: PronyRows, error: TrueError, feedback: Array, delta: float, deadline: Deadline
 ) -> Iterator[Recursion]:

@@ -1,0 +1,134 @@
+"""The shift-invariant families ``sicev``, ``siev`` and ``sieva``."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from evdesign.basis import choose_basis
+from evdesign.filters.base import energy
+from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
+from evdesign.goal import Goal
+from evdesign.invariant_space import InvariantSpace, ModalGoal
+from evdesign.options import Options
+from evdesign.progress import Deadline, progress_bar
+from evdesign.result import Draft
+from evdesign.solvers import siev
+from evdesign.solvers.sicev import fit_sicev, sicev_draft
+from evdesign.solvers.threads import single_threaded_blas
+
+_POLYNOMIAL_STARTS = 2
+_RANDOM_STARTS = 2
+_MOST_STEPS = 150
+_MOST_JOINT_UNKNOWNS = 1000
+# A descent ends when ten steps take less than this share off the error.
+_SETTLED = 1e-4
+_ROUNDING_NSE = 1e-28
+
+
+def design_sicev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    space = InvariantSpace(goal.shift)
+    modal = ModalGoal(goal, space)
+    if options.needs_cone_solver and options.solver == "direct":
+        raise ValueError("solver 'direct' takes no constraints or penalty; use 'auto'")
+    if options.needs_cone_solver or options.solver.isupper():
+        for order in orders:
+            problem = SICEVProblem(
+                space, order, constraints=options.constraints, penalty=options.penalty
+            )
+            yield problem._draft(modal, options)
+        return
+    basis = choose_basis(goal.shift, orders[-1] - 1)
+    for alphas in fit_sicev(modal, basis, orders, options.ridge):
+        yield sicev_draft(space, basis, alphas, "direct", "optimal")
+
+
+def design_sieva(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    yield SIEVAProblem(goal.shift)._draft(goal, options)
+
+
+def design_siev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    deadline = Deadline(options.time_limit)
+    search = _CascadeSearch(ModalGoal(goal, InvariantSpace(goal.shift)), options)
+    for order in orders:
+        with single_threaded_blas():
+            draft = search.design(order, deadline)
+        yield draft
+        deadline = Deadline(options.time_limit)
+
+
+class _CascadeSearch:
+    """Descend from several starts, the best filter of the order before among them."""
+
+    def __init__(self, modal: ModalGoal, options: Options) -> None:
+        self.modal, self.space, self.options = modal, modal.space, options
+        self.best: siev.Cascade | None = None
+        self.solve: siev.LeastSquares = siev.least_squares
+        if options.solver.isupper():
+            self.solve = partial(SIEVStepProblem(self.space)._coefficients, options.solver, 0.0)
+        # The share of the NSE that no function of the shift removes.
+        nearest = self.space.shift.spectrum.operator(modal.wanted)
+        self.floor = energy(modal.goal.matrix - nearest) / modal.goal.energy
+
+    def design(self, order: int, deadline: Deadline) -> Draft:
+        solver = self.options.solver
+        if solver == "auto":
+            joint = order * self.space.dimension <= _MOST_JOINT_UNKNOWNS
+            solver = "gauss-newton" if joint else "block"
+        starts = siev.polynomial_starts(self.modal, order)[:_POLYNOMIAL_STARTS]
+        if self.best is not None:
+            padded = np.pad(self.best.alphas, ((0, order - len(self.best.alphas)), (0, 0)))
+            starts.append(siev.Cascade(self.space, padded))
+        self.best = first = min(starts[0], starts[-1], key=self._nse) if self.best else starts[0]
+        history, status = [self._nse(first)], "local optimum"
+        enough = max(self.options.tolerance or 0, self.floor * (1 + 1e-12) + _ROUNDING_NSE)
+        try:
+            with progress_bar(f"siev, order {order}", self.options.progress, unit="step") as bar:
+                for current in self._steps(chain(starts, self._shaken()), solver):
+                    if history[-1] <= enough:
+                        break
+                    if self._nse(current) < history[-1]:
+                        self.best = current
+                        history.append(self._nse(current))
+                    bar.update()
+                    if deadline.passed:
+                        status = "time limit"
+                        break
+        except KeyboardInterrupt:
+            status = "interrupted"
+        # Near rounding error the runtime, not the model, says which filter is the better.
+        found, start = (
+            siev.siev_draft(self.space, each.alphas, solver, status) for each in (self.best, first)
+        )
+        if self.modal.goal.nse(start.filter) < self.modal.goal.nse(found.filter):
+            self.best, found, history = first, start, history[:1]
+        return replace(found, history=tuple(history))
+
+    def _nse(self, cascade: siev.Cascade) -> float:
+        return self.floor + self.modal.error(cascade.response)
+
+    def _shaken(self) -> Iterator[siev.Cascade]:
+        """Random starts near the best filter so far."""
+        random = np.random.default_rng(self.options.seed)
+        for _ in range(_RANDOM_STARTS):
+            assert self.best is not None
+            alphas = self.best.alphas
+            sizes = np.linalg.norm(alphas, axis=1, keepdims=True) / np.sqrt(alphas.size)
+            yield siev.Cascade(
+                self.space, alphas + 0.2 * sizes * random.standard_normal(alphas.shape)
+            )
+
+    def _steps(self, starts: Iterator[siev.Cascade], solver: str) -> Iterator[siev.Cascade]:
+        for start in starts:
+            steps = siev.block_descent(self.modal, start, self.solve)
+            if solver == "gauss-newton":  # block steps first: they wake a round that is all zero
+                swept = next(steps)
+                steps = chain([swept], siev.gauss_newton(self.modal, swept))
+            errors: list[float] = []
+            for current in islice(steps, _MOST_STEPS):
+                yield current
+                errors.append(self.modal.error(current.response))
+                if len(errors) > 10 and errors[-1] >= (1 - _SETTLED) * errors[-11]:
+                    break

@@ -1,0 +1,187 @@
+"""The ``siev`` filter, whose gain is g_1 (1 + g_2 (1 + … g_K)) with g_k = Bα_k.
+
+The coefficients are held as an array with one row α_k for each round.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import linalg
+
+from evdesign._types import Array
+from evdesign.filters import FIRFilter
+from evdesign.invariant_space import InvariantSpace, ModalGoal
+from evdesign.result import Draft
+
+LeastSquares = Callable[[Array, Array], Array]
+
+# Rounding errors may grow by this factor in the runtime, or by as much as they did at the start.
+_MOST_GROWTH = 1e5
+_LEJA_GRID = 2001
+
+
+def least_squares(columns: Array, wanted: Array) -> Array:
+    return np.linalg.lstsq(columns, wanted, rcond=1e-13)[0]
+
+
+class Cascade:
+    """The gains of a filter, and for each round the gains of what comes before and after it."""
+
+    def __init__(self, space: InvariantSpace, alphas: Array) -> None:
+        self.alphas, gains = alphas, alphas @ space.basis.T
+        self.before, self.after = np.ones_like(gains), np.ones_like(gains)
+        self.before[1:] = np.cumprod(gains[:-1], axis=0)
+        for k in range(len(gains) - 1, 0, -1):
+            self.after[k - 1] += gains[k] * self.after[k]
+        self.response: Array = gains[0] * self.after[0]
+        # Rounding in one mode spills into the others, and meets their gains in later rounds.
+        peaks = [np.abs(part).max(axis=1) for part in (self.before, gains, self.after)]
+        self.growth = float(np.prod(peaks, axis=0).sum())
+
+    def slope(self, space: InvariantSpace, block: int) -> Array:
+        """The response is affine in each α_k, and this is its derivative."""
+        return (self.before[block] * self.after[block])[:, None] * space.basis
+
+
+def siev_draft(space: InvariantSpace, alphas: Array, solver: str, status: str) -> Draft:
+    shift = space.shift
+    fitted = FIRFilter(
+        shift.nodes,
+        family="siev",
+        diffusion=[shift._on_support(space.entries(alpha)) for alpha in alphas],
+        taps=np.r_[0, np.ones(len(alphas))][:, None],
+        labels=shift.labels,
+    )
+    return Draft(
+        fitted,
+        space.in_gains(alphas),
+        solver,
+        status,
+        details={"dimension": space.dimension},
+        modal_response=Cascade(space, alphas).response,
+    )
+
+
+def block_step(modal: ModalGoal, current: Cascade, block: int, solve: LeastSquares) -> Cascade:
+    """Refit one round with the others fixed."""
+    alphas = current.alphas.copy()
+    columns = modal.equations(current.slope(modal.space, block))
+    alphas[block] += solve(columns, modal.equations(modal.wanted - current.response))
+    return Cascade(modal.space, alphas)
+
+
+def block_descent(modal: ModalGoal, start: Cascade, solve: LeastSquares) -> Iterator[Cascade]:
+    """Yield the filter after each sweep over the rounds. Its error never rises."""
+    current, is_better = start, _judge(modal, start)
+    while True:
+        for block in reversed(range(len(start.alphas))):
+            trial = block_step(modal, current, block, solve)
+            current = trial if is_better(trial, current) else current
+        yield current
+
+
+def gauss_newton(modal: ModalGoal, start: Cascade) -> Iterator[Cascade]:
+    """Move all rounds at once, with damping. End when no step lowers the error."""
+    current, is_better, damping = start, _judge(modal, start), 1e-4
+    while True:
+        slopes = [modal.equations(current.slope(modal.space, k)) for k in range(len(start.alphas))]
+        sizes = np.array([[np.linalg.norm(slope) or 1.0] for slope in slopes])
+        columns = np.hstack([slope / size for slope, size in zip(slopes, sizes, strict=True)])
+        gram = columns.conj().T @ columns
+        pull = columns.conj().T @ modal.equations(modal.wanted - current.response)
+        while True:
+            step = np.linalg.solve(gram + damping * np.eye(len(gram)), pull)
+            trial = Cascade(modal.space, current.alphas + step.reshape(len(sizes), -1) / sizes)
+            if is_better(trial, current):
+                break
+            damping *= 4
+            if damping > 1e4:
+                return
+        current, damping = trial, max(damping / 5, 1e-14)
+        yield current
+
+
+def _judge(modal: ModalGoal, start: Cascade) -> Callable[[Cascade, Cascade], bool]:
+    limit = max(2 * start.growth, _MOST_GROWTH * np.abs(modal.wanted).max())
+
+    def is_better(trial: Cascade, current: Cascade) -> bool:
+        return trial.growth <= limit and modal.error(trial.response) < modal.error(current.response)
+
+    return is_better
+
+
+def polynomial_starts(modal: ModalGoal, order: int) -> list[Cascade]:
+    """Filters that are polynomials of S, the best first.
+
+    In Newton's form, a polynomial with a root r_1 is Σ_k a_k (λ − r_1) ⋯ (λ − r_k) for any r_2,
+    r_3, …. That is a cascade. So the best polynomial is among these if it has a root that the
+    weights can hold: a real one, for real weights.
+    """
+    space = modal.space
+    alphas = np.zeros((order, space.dimension), modal.goal.dtype)
+    if space.polynomials == 1 or not modal.wanted.any():
+        alphas[0] = (modal.wanted if modal.is_complex else modal.wanted.real)[0] * space.identity
+        return [Cascade(space, alphas)]
+    # A factor (u, v) is u + vz, where z is the frequency, centred and scaled into the unit disc.
+    radius = np.abs(space.basis[:, 1]).max()
+    z = space.basis[:, 1] / radius
+    nodes = _newton_nodes(z, order, modal.is_complex)
+    columns, lengths = _products(z, np.c_[-nodes, np.ones(order)])
+    best = least_squares(
+        modal.equations(np.c_[np.ones(len(z)), columns]), modal.equations(modal.wanted)
+    )
+    roots = _newton_roots(best, nodes, lengths)
+    roots = np.unique(roots if modal.is_complex else roots.real)
+    starts = []
+    for first in [*np.c_[-roots, np.ones(len(roots))], np.array([1.0, 0.0])]:
+        factors = np.vstack([first, np.c_[-nodes[:-1], np.ones(order - 1)]])
+        columns, lengths = _products(z, factors)
+        shares = least_squares(modal.equations(columns), modal.equations(modal.wanted))
+        # A zero share would cut off the rounds after it.
+        least = 1e-17 * np.abs(modal.wanted).max()
+        shares = np.where(np.abs(shares) < least, least, shares)
+        factors = factors * (shares / np.r_[1, shares[:-1]] / lengths)[:, None]
+        alphas[:, :2] = factors * [space.identity[0], 1 / radius]
+        starts.append(Cascade(space, alphas.copy()))
+    errors = np.array([modal.error(start.response) for start in starts])
+    # Every true root gives the same polynomial: do not let rounding decide their order.
+    ranks = np.maximum(errors, errors.min() * (1 + 1e-6) + 1e-30)
+    return [starts[index] for index in np.argsort(ranks, kind="stable")]
+
+
+def _newton_nodes(z: Array, count: int, is_complex: bool) -> Array:
+    """Leja's points on a real spectrum's interval; otherwise those that keep the products small."""
+    on_line = np.abs(z.imag).max() < 1e-12
+    points = np.linspace(z.real.min(), z.real.max(), _LEJA_GRID) if on_line else z
+    product, nodes = np.ones(len(points)), []
+    for _ in range(count):
+        if on_line:
+            node = points[np.argmax(product > (1 - 1e-9) * product.max())]
+        else:
+            node = np.average(z if is_complex else z.real, weights=product**2 + 1e-300)
+        nodes.append(node)
+        product = product * np.abs(points - node)
+        product /= product.max() or 1.0
+    return np.array(nodes)
+
+
+def _products(z: Array, factors: Array) -> tuple[Array, Array]:
+    """The running products of the factors, each divided by a length that keeps it near 1."""
+    product, columns, lengths = np.ones(len(z)), [], []
+    for constant, slope in factors:
+        product = product * (constant + slope * z)
+        # A product that vanishes on the whole spectrum is rounding error, and must stay small.
+        lengths.append(max(np.abs(product).max(), 0.1))
+        product = product / lengths[-1]
+        columns.append(product)
+    return np.column_stack(columns), np.array(lengths)
+
+
+def _newton_roots(shares: Array, nodes: Array, lengths: Array) -> Array:
+    """The roots of Σ_k shares_k n_k, where z n_k = lengths_k n_{k+1} + nodes_k n_k."""
+    shares = shares / (np.abs(shares).max() or 1.0)
+    left = (np.diag(nodes) + np.diag(lengths[:-1], 1)).astype(np.result_type(shares, nodes))
+    left[-1] = shares[-1] * left[-1] - lengths[-1] * shares[:-1]
+    right = np.diag(np.r_[np.ones(len(nodes) - 1), shares[-1]])
+    roots = linalg.eigvals(left, right)
+    return roots[np.abs(roots) < 1e15]
