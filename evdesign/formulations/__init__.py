@@ -1,6 +1,20 @@
 """The convex designs. Each class owns a parametrized (DPP) `cvxpy.Problem`."""
 
+from evdesign.formulations.classical_arma import ARMAProblem
+from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
 from evdesign.formulations.linear import CEVProblem, FIRProblem, NVProblem
+from evdesign.formulations.prony import PronyProblem, ShanksProblem
 from evdesign.formulations.weights import Weights
 
-__all__ = ["CEVProblem", "FIRProblem", "NVProblem", "Weights"]
+__all__ = [
+    "ARMAProblem",
+    "CEVProblem",
+    "FIRProblem",
+    "NVProblem",
+    "PronyProblem",
+    "SICEVProblem",
+    "SIEVAProblem",
+    "SIEVStepProblem",
+    "ShanksProblem",
+    "Weights",
+]
