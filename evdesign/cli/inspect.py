@@ -39,7 +39,9 @@ def run(args: argparse.Namespace) -> None:
         saved = load(args.graph)
         known = ("rate",) if isinstance(saved, ARMAFilter) else ("order", "messages")
         facts = {name: getattr(saved, name) for name in ("family", "nodes", *known)}
-        print(json.dumps(facts) if args.json else saved)
+        facts["first_labels"] = saved.labels and list(saved.labels[:_SHOWN_LABELS])
+        lines = (f"{name.replace('_', ' '):14}{value}" for name, value in facts.items())
+        print(json.dumps(facts) if args.json else "\n".join(lines))
         return
     from evdesign.problem import load_graph
 

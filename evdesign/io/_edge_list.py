@@ -8,6 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from evdesign._types import Array
+from evdesign.io._edge_header import (
+    WEIGHT_NAMES,
+    has_header,
+    is_plain_header,
+    named_ends,
+    unnamed_ends,
+)
 from evdesign.io._edges import Edges
 from evdesign.io._labels import (
     chosen_column,
@@ -16,35 +23,12 @@ from evdesign.io._labels import (
     find_column,
     lookalikes,
     numbered,
-    whole_number,
 )
 from evdesign.io._messages import listed, option
-from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
+from evdesign.io._numbers import is_integer, is_number, is_text
 from evdesign.io._table import Table
 
-WEIGHT_NAMES = (
-    "weight", "weights", "edgeweight", "gewicht", "poids", "peso", "w", "wt", "value", "strength",
-)  # fmt: skip
-_SOURCE_NAMES = ("source", "src", "from", "origin", "start", "sender", "von", "quelle")
-_TARGET_NAMES = (
-    "target", "tgt", "trg", "dst", "dest", "destination", "to", "end", "receiver", "sink", "nach",
-    "ziel",
-)  # fmt: skip
 _NAMELESS = re.compile(r"(v|x|var|col|column)?\d*")  # V3 from R, Var3 from MATLAB, 2 from pandas
-
-
-def named_ends(names: Sequence[str]) -> tuple[int, int] | None:
-    """Find the columns with names like source and target, or FromNodeId and ToNodeId."""
-    plain = [column_key(name) for name in names[:100]]
-    bare = [re.sub(r"node|vertex|station|(id|index|name|label)$", "", key) for key in plain]
-    for keys in (plain, bare):
-        sources = [keys.index(key) for key in _SOURCE_NAMES if key in keys]
-        targets = [keys.index(key) for key in _TARGET_NAMES if key in keys]
-        if sources and targets:
-            for column in (sources[0], targets[0]):
-                find_column(names, [plain[column]])  # refuses a repeated name
-            return sources[0], targets[0]
-    return None
 
 
 def stated_direction(table: Table) -> bool | None:
@@ -73,14 +57,14 @@ def read_edge_list(
     if header is not False:
         wanted = set(map(column_key, chosen)) if not all(map(is_integer, chosen)) else None
         found = table.from_header(
-            lambda row: wanted <= set(map(column_key, row)) if wanted else _is_plain_header(row)
+            lambda row: wanted <= set(map(column_key, row)) if wanted else is_plain_header(row)
         )
     if table.width < 2:
         raise ValueError("an edge list needs two columns, but this has one (see --separator)")
     if found is not None:
         table, header = found, True
     elif header is None:
-        header = _has_header(table)
+        header = has_header(table)
     if header and table.short_first_row and table.starts_quoted:
         table = table.with_corner()  # R's row names
     elif header and table.short_first_row and not chosen and _counts_rows(table.cells[1:, 0]):
@@ -96,7 +80,7 @@ def read_edge_list(
     if chosen:
         source, target = (chosen_column(end, names, table.width) for end in chosen)
     else:
-        source, target = named_ends(names) or _unnamed_ends(table, names)
+        source, target = named_ends(names) or unnamed_ends(table, names)
     if source == target:
         raise ValueError(f"ends must name two different columns, not {ends!r}")
     labels, nodes = _number_nodes(table, start, [source, target])
@@ -132,92 +116,19 @@ def _counts_rows(cells: Array) -> bool:
     return list(cells) == numbered(len(cells) + 1)[1:]
 
 
-def _is_plain_header(row: list[str]) -> bool:
-    # "start,end,5" is an edge between two nodes with telling names.
-    return named_ends(row) is not None and not any(map(is_number, row))
-
-
-def _paired_ends(names: Sequence[str]) -> tuple[int, int] | None:
-    """Find names like node1 and node2, or u and v, which could also be labels."""
-    keys = [column_key(name) for name in names[:100]]
-    for first, key in enumerate(keys):
-        partner = {"u": "v", "i": "j", "row": "col", "tail": "head"}.get(key)
-        if len(key) > 1 and key[-1] in "01aiu" and not is_integer(key):
-            partner = partner or key[:-1] + chr(ord(key[-1]) + 1)
-        if partner in keys:
-            return first, keys.index(partner)
-    return None
-
-
-def _has_header(table: Table) -> bool:
-    first, body = table.row(0), table.cells[1:]
-    if not len(body):
-        return table.width > 2 and all(map(is_text, first)) and "{" not in first[2]
-    settle = f"pass {option('header', True)} to skip it or {option('header', False)} to read it"
-    if table.separator == " " and _could_be_counts(first, body):
-        raise ValueError(
-            f"line {table.lines[0]} could be an edge or the counts of nodes and edges; {settle}"
-        )
-    if not first[0]:
-        return True  # the corner above row numbers
-    if any(map(is_number, first)):
+def _are_plain_integers(cells: list[str]) -> bool:
+    """Whether each cell is the one spelling of an integer that fits in 64 bits."""
+    if not all(map(str.isdigit, cells)) or max(map(len, cells)) > 18:
         return False
-    if any(is_text(cell) and mostly_numbers(body[:, at]) for at, cell in enumerate(first)):
-        return not set(first[:2]) & set(body[:, :2].flat) or mostly_numbers(body[:, 2:3])
-    if table.short_first_row and _paired_ends(first):
-        return True
-    if set(first[:2]) & set(body[:, :2].flat):
-        return False
-    patterns = {_pattern(cell) for cell in body[:200, :2].flat}
-    if all(_pattern(cell) in patterns for cell in first[:2]):
-        return False
-    if _paired_ends(first) or find_column(first, WEIGHT_NAMES) is not None:
-        return True
-    raise ValueError(
-        f"line {table.lines[0]} ({listed(first)}) could be a header, or an edge between two "
-        f"nodes that appear nowhere else; {settle}"
-    )
-
-
-def _pattern(label: str) -> str:
-    """What serial labels such as n1, n2 or a, b have in common."""
-    return "" if len(label) == 1 else re.sub(r"\d+", "0", label)
-
-
-def _could_be_counts(first: list[str], body: Array) -> bool:
-    counts = [int(cell) for cell in first if is_integer(cell)]
-    if len(counts) != sum(map(bool, first)) or len(counts) < 2 or counts[-1] != len(body):
-        return False
-    ids = body[:, :2].ravel()
-    square = len(set(counts[:-1])) == 1
-    return square and all(map(is_integer, ids)) and max(map(int, ids)) <= counts[0]
-
-
-def _unnamed_ends(table: Table, names: list[str]) -> tuple[int, int]:
-    if not names or all(map(is_number, filter(None, names))):
-        return (1, 2) if names and not names[0] and table.width > 2 else (0, 1)
-    if paired := _paired_ends(names):
-        return paired
-    weight = find_column(names, WEIGHT_NAMES)
-    columns = [at for at, name in enumerate(names) if name and at != weight]
-    if len(columns) > 2:  # a column of fractions is not an end
-        columns = [at for at in columns if not any(map(is_fraction, table.cells[1:200, at]))]
-    if len(columns) != 2:
-        raise ValueError(
-            f"the header ({listed(names)}) has no source and target columns; "
-            f"name them with {option('ends', 'FROM,TO')}"
-        )
-    return columns[0], columns[1]
-
-
-def is_fraction(cell: str) -> bool:
-    """Whether a cell is a number that cannot be a node's id."""
-    plain = cell.replace(",", ".")
-    return is_number(cell) and plain.count(".") == 1 and whole_number(plain) is None
+    text = " " + " ".join(cells)
+    return text.isascii() and re.search(r" 0\d", text) is None
 
 
 def _number_nodes(table: Table, start: int, columns: list[int]) -> tuple[list[str], Array]:
     cells = table.cells[start:, columns].ravel().tolist()
+    if _are_plain_integers(cells):  # sorting them is far faster than a large dict
+        ids, nodes = np.unique(np.fromiter(map(int, cells), np.int64), return_inverse=True)
+        return list(map(str, ids.tolist())), nodes.reshape(-1, 2)
     spellings = dict.fromkeys(cells, 0)
     numeric = sum(map(is_integer, spellings))
     texts = [] if numeric == len(spellings) else [c for c in spellings if not is_number(c)]

@@ -1,7 +1,8 @@
 """Tell whether a table is an edge list, a matrix or a list of positions."""
 
 from evdesign._types import Array
-from evdesign.io._edge_list import WEIGHT_NAMES, is_fraction, named_ends, stated_direction
+from evdesign.io._edge_header import WEIGHT_NAMES, is_fraction, named_ends
+from evdesign.io._edge_list import stated_direction
 from evdesign.io._labels import column_key, whole_number
 from evdesign.io._messages import option
 from evdesign.io._numbers import is_integer, is_number, mostly_numbers
@@ -70,7 +71,7 @@ def _repeats_column_labels(table: Table) -> bool:
     """Whether the names above columns of numbers come again as the names of the rows."""
     names = {name for name in table.row(0)[1:] if name and not is_number(name)}
     numeric = mostly_numbers(table.cells[1:, 1:]) and mostly_numbers(table.cells[1:, 1])
-    return numeric and len(names & set(table.cells[1:, 0])) > 1
+    return numeric and len(names) > 1 and len(names & set(table.cells[1:, 0])) > 1
 
 
 def _may_hide_labels(cells: Array) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from evdesign.io._edge_list import WEIGHT_NAMES
+from evdesign.io._edge_header import WEIGHT_NAMES
 from evdesign.io._edges import Edges
 from evdesign.io._labels import check_distinct, clean_labels, find_column
 from evdesign.io._messages import counted, listed, option

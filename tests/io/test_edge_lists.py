@@ -177,6 +177,7 @@ def test_parallel_edges_merge_and_a_loop_is_not_doubled(file, rule, weight):
         ("u,v\nAnn,Bob\n", ("Ann", "Bob")),
         ("start,end\nstart,mid\nmid,end\n", ("start", "mid", "end")),
         ("from,to\nNA,ZA\nnull,NA\n", ("NA", "ZA", "null")),
+        ("from,to\n" + "9" * 20 + ",1\n", ("1", "9" * 20)),
         ("from,to\n007,7\n", ("007", "7")),
         ("from,to\n1e+05,2\n100000,3\n", ("2", "3", "100000")),
         ("from,to\n9007199254740993,9007199254740992\n", ("9007199254740992", "9007199254740993")),
