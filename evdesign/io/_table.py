@@ -78,7 +78,7 @@ class Table:
             line = self.lines[(self.cells[:, -1] != "").argmax()]
             raise ValueError(
                 f"line {line} has more cells than the header; "
-                f"a label or number that holds {self.separator!r} needs quotation marks (see --decimal)"
+                f"a label or number that holds {self.separator!r} needs quotes (see --decimal)"
             )
 
     def decimal_in(self, cells: Array) -> str:
