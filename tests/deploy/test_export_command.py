@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from evdesign.cli import main
+from evdesign.deploy import export
+from tests.deploy.forms import random_filter
+
+
+@pytest.fixture(autouse=True)
+def saved(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    filter = random_filter("bank", labels="abcdefghi")
+    filter.save("filter.npz")
+    return filter
+
+
+@pytest.mark.parametrize("ending", [".json", ".h", ".mat"])
+def test_command_writes_what_the_function_writes(saved, tmp_path, capsys, ending):
+    assert main(["export", "filter.npz", "-o", f"nodes{ending}"]) == 0
+    assert f"9 nodes to nodes{ending}" in capsys.readouterr().out
+    export(saved, f"expected{ending}")
+    start = 128 if ending == ".mat" else 0  # past the date
+    found, expected = ((tmp_path / (name + ending)).read_bytes() for name in ("nodes", "expected"))
+    assert found[start:] == expected[start:]
+
+
+def test_json_summary_and_named_format(tmp_path, capsys):
+    assert main(["export", "filter.npz", "-o", "nodes.inc", "--format", "c", "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary == {"output": "nodes.inc", "format": "c", "family": "bank", "nodes": 9}
+    assert "#define EVD_NODES 9\n" in (tmp_path / "nodes.inc").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["absent.npz", "-o", "nodes.h"], "absent.npz"),
+        ([__file__, "-o", "nodes.h"], "not an evdesign filter"),
+        (["filter.npz", "-o", "nodes.txt"], ".json, .h, .mat"),
+        (["filter.npz", "-o", "nowhere/nodes.h"], "does not exist"),
+        (["filter.npz", "-o", "./filter.npz", "--format", "json"], "would overwrite the filter"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(tmp_path, capsys, arguments, cause):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(["export", *arguments]) == 2
+    assert cause in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
