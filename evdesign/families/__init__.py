@@ -71,7 +71,7 @@ FAMILIES = {
         most_nodes=3000, recursive=True,
     ),
     "sieva": Family(
-        "invariant:design_sieva", _takes("delta", "refine"), (),
+        "invariant:design_sieva", _takes("delta", "refine", "time_limit"), (),
         most_nodes=3000, recursive=True, shift_invariant=True,
     ),
 }  # fmt: skip
