@@ -195,6 +195,12 @@ class ModalGoal:
     def equations(self, gains: Array) -> Array:
         return self.space.equations(gains, self.is_complex)
 
+    @cached_property
+    def floor(self) -> float:
+        """The part of the NSE that no function of the shift removes."""
+        nearest = self.goal.shift.spectrum.operator(self.wanted)
+        return energy(self.goal.matrix - nearest) / self.goal.energy
+
     def error(self, gains: Array) -> float:
         """The part of the NSE that the gains decide."""
         return energy(self.equations(gains - self.wanted)) / self.goal.energy

@@ -21,7 +21,7 @@ _STABLE = 1 - 1e-12
 
 
 def design_ev_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    yield PronyProblem(goal.shift)._draft(goal, options)
+    yield note_missed_tolerance(PronyProblem(goal.shift)._draft(goal, options), goal, options)
 
 
 def design_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
@@ -53,7 +53,15 @@ def design_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator
         solver = options.solver
         pole, status = ARMAProblem(shift)._pole(fit, solver, delta)
     draft = fit.draft(pole, delta, options.refine, solver, status)
-    yield _with_modes(replace(draft, notes=notes), goal)
+    yield note_missed_tolerance(_with_modes(replace(draft, notes=notes), goal), goal, options)
+
+
+def note_missed_tolerance(draft: Draft, goal: Goal, options: Options) -> Draft:
+    """The rounds count the way to the filter's own limit, which may itself miss the target."""
+    if options.tolerance is None or goal.nse(draft.filter) <= options.tolerance:
+        return draft
+    note = f"the recursion converges to an NSE above the tolerance {options.tolerance:g}"
+    return replace(draft, notes=(*draft.notes, note))
 
 
 def _start_fit(goal: Goal) -> ClassicalFit:

@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from evdesign.basis import choose_basis
-from evdesign.filters.base import energy
+from evdesign.families.arma import note_missed_tolerance
 from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
 from evdesign.goal import Goal
 from evdesign.invariant_space import InvariantSpace, ModalGoal
@@ -46,7 +46,7 @@ def design_sicev(goal: Goal, orders: Sequence[int], options: Options) -> Iterato
 
 
 def design_sieva(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    yield SIEVAProblem(goal.shift)._draft(goal, options)
+    yield note_missed_tolerance(SIEVAProblem(goal.shift)._draft(goal, options), goal, options)
 
 
 def design_siev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
@@ -68,9 +68,6 @@ class _CascadeSearch:
         self.solve: siev.LeastSquares = siev.least_squares
         if options.solver.isupper():
             self.solve = partial(SIEVStepProblem(self.space)._coefficients, options.solver, 0.0)
-        # The share of the NSE that no function of the shift removes.
-        nearest = self.space.shift.spectrum.operator(modal.wanted)
-        self.floor = energy(modal.goal.matrix - nearest) / modal.goal.energy
 
     def design(self, order: int, deadline: Deadline) -> Draft:
         solver = self.options.solver
@@ -83,7 +80,7 @@ class _CascadeSearch:
             starts.append(siev.Cascade(self.space, padded))
         self.best = first = min(starts[0], starts[-1], key=self._nse) if self.best else starts[0]
         history, status = [self._nse(first)], "local optimum"
-        enough = max(self.options.tolerance or 0, self.floor * (1 + 1e-12) + _ROUNDING_NSE)
+        enough = max(self.options.tolerance or 0, self.modal.floor * (1 + 1e-12) + _ROUNDING_NSE)
         try:
             with progress_bar(f"siev, order {order}", self.options.progress, unit="step") as bar:
                 for current in self._steps(chain(starts, self._shaken()), solver):
@@ -107,7 +104,7 @@ class _CascadeSearch:
         return replace(found, history=tuple(history))
 
     def _nse(self, cascade: siev.Cascade) -> float:
-        return self.floor + self.modal.error(cascade.response)
+        return self.modal.floor + self.modal.error(cascade.response)
 
     def _shaken(self) -> Iterator[siev.Cascade]:
         """Random starts near the best filter so far."""

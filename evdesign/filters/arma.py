@@ -19,6 +19,7 @@ from evdesign.filters.fir import FIRFilter
 
 # A recursion slower than this is taken to its limit by a sparse solve.
 _MOST_ITERATIONS = 2000
+_POWER_STEPS = 15
 
 
 class ARMAFilter(Filter):
@@ -31,7 +32,9 @@ class ARMAFilter(Filter):
     feedback, feedforward : scipy.sparse.csr_array
         Φ₁ and Φ₀.
     rate : float
-        The factor, below 1, by which an iteration shrinks the distance to the limit.
+        The factor, below 1, by which an iteration shrinks the distance to the limit. It is
+        ‖Φ₁‖₂, except that a shift-invariant filter on a directed graph may give the spectral
+        radius, which holds only in the long run.
     """
 
     def __init__(
@@ -56,9 +59,17 @@ class ARMAFilter(Filter):
     def iterations_for(self, tolerance: float) -> int:
         """The iterations from zero that bring ‖y_t − y_∞‖² / ‖y_∞‖² below `tolerance`."""
         tolerance = as_positive(tolerance, "tolerance")
-        if self.rate == 0:
-            return 1
-        return max(1, math.ceil(math.log(tolerance) / (2 * math.log(self.rate))))
+        if self._contracts:
+            return self._steps_to_shrink(tolerance)
+        # The error may grow before it falls at the rate, so follow it.
+        error, count = probe_signals(self.nodes), 0
+        while count < _MOST_ITERATIONS:
+            error, count = self.feedback @ error, count + 1
+            if energy(error) <= tolerance:
+                return count
+        if not math.isfinite(energy(error)):
+            raise ValueError(f"the recursion diverges, though its rate is given as {self.rate:.6g}")
+        return count + self._steps_to_shrink(tolerance / energy(error))
 
     def apply(
         self,
@@ -82,20 +93,22 @@ class ARMAFilter(Filter):
         signals, output = self._start(x, initial)
         if iterations is not None:
             iterations = as_integer(iterations, "iterations")
-        outputs = self._iterate(signals, output)
+        outputs = islice(self._iterate(signals, output), iterations)
         if iterations is not None and tolerance is None:
-            return deque(islice(outputs, iterations), maxlen=1)[0] if iterations else output
-        # The last step bounds the distance that is left, until rounding takes over.
-        floor = 4 * float(np.finfo(signals.dtype).eps)
-        share = 0.0 if tolerance is None else math.sqrt(as_positive(tolerance, "tolerance"))
-        settled = max(floor, share / (1 + share) * (1 - self.rate) / max(self.rate, floor))
-        for latest in islice(outputs, _MOST_ITERATIONS if iterations is None else iterations):
-            step, output = _lengths(latest - output), latest
-            if np.all(step <= settled * _lengths(output)):
-                return output
-        if iterations is not None:
-            return output
-        return self._solve(self.feedforward @ signals).astype(signals.dtype)
+            return deque(outputs, maxlen=1)[0] if iterations else output
+        exact = float(np.finfo(signals.dtype).eps) ** 2
+        wanted = exact if tolerance is None else max(as_positive(tolerance, "tolerance"), exact)
+        if iterations is None:
+            too_slow = self._steps_to_shrink(wanted) > _MOST_ITERATIONS
+            if too_slow or (tolerance is None and not self._contracts):
+                return self._limit(signals)
+            outputs = islice(outputs, 2 * _MOST_ITERATIONS)
+        share = math.sqrt(wanted) / (1 + math.sqrt(wanted))
+        latest = output
+        for latest, distance in self._with_distances(signals, output, outputs):
+            if np.all(distance <= share * _lengths(latest)):
+                return latest
+        return self._limit(signals) if iterations is None else latest
 
     def steps(self, x: ArrayLike, initial: ArrayLike | None = None) -> Iterator[Array]:
         """Yield y_1, y_2, … without end."""
@@ -123,6 +136,8 @@ class ARMAFilter(Filter):
 
     def messages(self, iterations: int) -> int:
         """The numbers sent for one signal in so many iterations."""
+        if as_integer(iterations, "iterations") == 0:
+            return 0
         return senders([self.feedforward]) + (iterations - 1) * senders([self.feedback])
 
     def to_dense(self) -> Array:
@@ -163,6 +178,46 @@ class ARMAFilter(Filter):
             output = feedback @ output
             output += drive
             yield output
+
+    @cached_property
+    def _contracts(self) -> bool:
+        """Whether the rate bounds ‖Φ₁‖₂, as far as a short power iteration can tell."""
+        vector, adjoint = (
+            np.random.default_rng(0).standard_normal(self.nodes),
+            self.feedback.conj().T,
+        )
+        for _ in range(_POWER_STEPS):
+            image = self.feedback @ (vector / _lengths(vector))
+            if _lengths(image) > self.rate * (1 + 1e-9):
+                return False
+            if not image.any():
+                break
+            vector = adjoint @ (image / _lengths(image))
+        return True
+
+    def _steps_to_shrink(self, share: float) -> int:
+        """The iterations in which the rate multiplies a squared error by `share`."""
+        if self.rate == 0:
+            return 1
+        return max(1, math.ceil(math.log(share) / (2 * math.log(self.rate))))
+
+    def _with_distances(
+        self, signals: Array, before: Array, outputs: Iterable[Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Pair each output with a bound on each signal's distance from its limit."""
+        if not self._contracts:
+            limit = self._limit(signals)
+            yield from ((output, _lengths(output - limit)) for output in outputs)
+            return
+        distance: Any = np.inf
+        for output in outputs:
+            # The last step gives a bound. Once rounding swamps the steps, the rate carries it on.
+            distance = self.rate * np.minimum(distance, _lengths(output - before) / (1 - self.rate))
+            before = output
+            yield output, distance
+
+    def _limit(self, signals: Array) -> Array:
+        return self._solve(self.feedforward @ signals).astype(signals.dtype)
 
     def _solve(self, right: Array, trans: str = "N") -> Array:
         """Solve (I − Φ₁) y = right, or its adjoint."""

@@ -21,9 +21,10 @@ from evdesign.formulations.weights import Weights
 from evdesign.goal import Goal
 from evdesign.invariant_space import InvariantSpace, ModalGoal
 from evdesign.options import Options
+from evdesign.progress import Deadline, progress_bar
 from evdesign.result import Draft, Result, score
 from evdesign.shift import as_shift
-from evdesign.solvers.ball import DEFAULT_DELTA
+from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE
 from evdesign.solvers.sicev import sicev_columns, sicev_draft
 from evdesign.solvers.siev import Cascade, block_step, siev_draft
 from evdesign.solvers.sieva import RationalFit
@@ -171,7 +172,7 @@ class SIEVAProblem(_SpaceProblem):
         return score(draft, goal, time.perf_counter() - started)
 
     def _draft(self, goal: Goal, options: Options) -> Draft:
-        solver = cone_solver(options.solver)
+        solver, deadline = cone_solver(options.solver), Deadline(options.time_limit)
         delta = DEFAULT_DELTA if options.delta is None else float(options.delta)
         fit = RationalFit(ModalGoal(goal, self._space), delta)
         prony, status = self._minimise(fit.columns, fit.columns @ fit.identity, solver, delta)
@@ -180,10 +181,22 @@ class SIEVAProblem(_SpaceProblem):
         plain = fit.draft(prony, None, solver, status)
         if not options.refine:
             return plain
-        refined, errors = fit.refined(prony, partial(self._coefficients, solver, delta))
-        draft = fit.draft(prony, refined, solver, "local optimum" if errors[1:] else status)
-        first, last = goal.nse(plain.filter), goal.nse(draft.filter)
-        return replace(draft if last < first else plain, history=(first, min(first, last)))
+        history, best = [goal.nse(plain.filter)], None
+        enough = max(options.tolerance or 0, fit.modal.floor * (1 + 1e-12) + ROUNDING_NSE)
+        steps = fit.refinements(prony, partial(self._coefficients, solver, delta))
+        try:
+            with progress_bar("refine", options.progress, unit="step") as bar:
+                while history[-1] > enough and (feedback := next(steps, None)) is not None:
+                    if (nse := fit.nse(feedback)) < (1 - 1e-9) * history[-1]:
+                        best, status = feedback, "local optimum"
+                        history.append(nse)
+                    bar.update()
+                    if deadline.passed:
+                        status = "time limit"
+                        break
+        except KeyboardInterrupt:
+            status = "interrupted"
+        return replace(fit.draft(prony, best, solver, status), history=tuple(history))
 
 
 def _fastest_exact(fit: RationalFit, solver: str) -> Array | None:

@@ -11,6 +11,9 @@ from evdesign.spectrum import enclosing_interval
 DEFAULT_DELTA = 0.7
 """The bound where none is given: 39 rounds then bring the output within 1e-6 of its limit."""
 
+ROUNDING_NSE = 1e-24
+"""A recursion with this error is exact, and is not refined."""
+
 _EXACT_NORM_NODES = 3000
 # Another routine may round the norm the other way, so weights stay this far inside the ball.
 _MARGIN = 1e-13

@@ -1,6 +1,7 @@
 """The stages of an ``ev-arma`` design, which holds a stable filter at every moment."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from itertools import islice
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ from evdesign.goal import Goal
 from evdesign.options import Options
 from evdesign.progress import Deadline, progress_bar
 from evdesign.result import Draft
-from evdesign.solvers.ball import DEFAULT_DELTA, quickest_equivalent, shrinkage
+from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE, quickest_equivalent, shrinkage
 from evdesign.solvers.prony import PronyRows, admm, fastest_exact
 from evdesign.solvers.shanks import (
     Recursion,
@@ -22,6 +23,7 @@ from evdesign.solvers.shanks import (
     prony_feedforward,
     refinements,
 )
+from evdesign.solvers.threads import single_threaded_blas
 
 ConeSolve = Callable[[Array, float, Deadline], tuple[Array, str]]
 """Given H, δ and a deadline, return the entries of Φ₁ and the solver's status."""
@@ -31,24 +33,26 @@ _Step = TypeVar("_Step")
 _PRONY_GAP = 3e-3
 _RATE_GAP = 0.05
 _MOST_CHECKS = 100
-_ROUNDING_NSE = 1e-24
+# Up to here, BLAS's threads cost more than they give.
+_SINGLE_THREAD_NODES = 500
 
 
 def design_recursion(goal: Goal, options: Options, cone: ConeSolve | None, solver: str) -> Draft:
     """Solve Prony's problem with `cone`, or else by ADMM, and refine the result if asked to."""
-    search = _Search(goal, options, solver)
-    try:
-        # A solver that the user has named always runs. An exact filter then breaks its ties.
-        if options.solver.isupper():
-            search.fit(cone)
-            search.find_exact()
-        elif not search.find_exact():
-            search.fit(cone)
-        if options.refine:
-            search.refine()
-    except KeyboardInterrupt:
-        search.status = "interrupted"
-    return search.draft()
+    with single_threaded_blas() if goal.shift.nodes <= _SINGLE_THREAD_NODES else nullcontext():
+        search = _Search(goal, options, solver)
+        try:
+            # A solver that the user has named always runs. An exact filter then breaks its ties.
+            if options.solver.isupper():
+                search.fit(cone)
+                search.find_exact()
+            elif not search.find_exact():
+                search.fit(cone)
+            if options.refine:
+                search.refine()
+        except KeyboardInterrupt:
+            search.status = "interrupted"
+        return search.draft()
 
 
 class _Search:
@@ -162,4 +166,4 @@ class _Search:
         return self.deadline.passed
 
     def _is_enough(self) -> bool:
-        return self.history[-1] <= max(self.options.tolerance or 0, _ROUNDING_NSE)
+        return self.history[-1] <= max(self.options.tolerance or 0, ROUNDING_NSE)

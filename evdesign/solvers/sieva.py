@@ -1,6 +1,6 @@
 """The ``sieva`` filter, whose gain is Bα₀ / (1 − Bα₁). Here `feedback` is α₁."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import linalg
@@ -41,21 +41,23 @@ class RationalFit:
     def bounded(self, feedback: Array) -> Array:
         return feedback * shrinkage(self.rate(feedback), self.delta)
 
-    def refined(self, feedback: Array, solve: BoundedSolve) -> tuple[Array, list[float]]:
-        """The best of the local minima from Prony's fit and from three plain starts."""
+    def refinements(self, feedback: Array, solve: BoundedSolve) -> Iterator[Array]:
+        """Yield the best α₁ after each step of descents from Prony's fit and from plain starts."""
+        yield feedback
         starts = [self._quickest(feedback), np.zeros_like(feedback)]
         if self.space.polynomials == 2:
             tilt = np.eye(1, len(feedback), 1, feedback.dtype)[0]
             starts += [sign * self.delta / 2 / self.rate(tilt) * tilt for sign in (1, -1)]
-        history = [self._refit(feedback)[0]]
-        for start in starts:
-            if history[-1] <= 1e-24 or self.delta == 0:
-                break
-            found = self._quickest(self._descend(start, solve))
-            error = self._refit(found)[0]
-            feedback = found if error < (1 - _SETTLED) * history[-1] else feedback
-            history.append(self._refit(feedback)[0])
-        return feedback, history
+        least = self._refit(feedback)[0]
+        for start in starts if self.delta > 0 else ():
+            for found, error in self._descend(start, solve):
+                if error < (1 - _SETTLED) * least:
+                    feedback, least = self._quickest(found), error
+                yield feedback
+
+    def nse(self, feedback: Array) -> float:
+        """The NSE with α₀ refitted."""
+        return self.modal.floor + self._refit(feedback)[0]
 
     def draft(self, prony: Array, refined: Array | None, solver: str, status: str) -> Draft:
         space, shift, modal = self.space, self.space.shift, self.modal
@@ -106,10 +108,11 @@ class RationalFit:
         feedforward = least_squares(modal.equations(shapes), modal.equations(modal.wanted))
         return modal.error(shapes @ feedforward), feedforward
 
-    def _descend(self, feedback: Array, solve: BoundedSolve) -> Array:
+    def _descend(self, feedback: Array, solve: BoundedSolve) -> Iterator[tuple[Array, float]]:
         """Damped Gauss-Newton. Each step is a problem of the same form as Prony's."""
         (error, feedforward), damping = self._refit(feedback), 1e-2
         for _ in range(_MOST_STEPS):
+            yield feedback, error
             shapes = self.basis / (1 - self.basis @ feedback)[:, None]
             response = shapes @ feedforward
             slope = self._beside(shapes, response[:, None] * shapes)
@@ -128,7 +131,7 @@ class RationalFit:
                 damping *= 4
             if abs(earlier - refitted[0]) <= _SETTLED * error:
                 break
-        return feedback
+        yield feedback, error
 
     def _quickest(self, feedback: Array) -> Array:
         return quickest_equivalent(self.identity, feedback, self.rate)
