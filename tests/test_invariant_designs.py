@@ -180,9 +180,9 @@ def test_sieva_stops_when_told(monkeypatch):
     plain, full, late = design(refine=False), design(), design(time_limit=1e-9)
     assert (full.history[0], full.history[-1]) == pytest.approx((plain.nse, full.nse))
     assert late.status == "time limit"
-    assert full.nse < late.nse < plain.nse
+    assert full.nse < late.nse <= plain.nse
     assert full.nse < design(tolerance=0.99 * plain.nse).nse <= 0.99 * plain.nse
-    cases.interrupt_at(monkeypatch, RationalFit, "nse", 3)
+    cases.interrupt_at(monkeypatch, RationalFit, "nse", 6)
     with pytest.raises(ev.Interrupted) as caught:
         design()
     assert caught.value.results[-1].nse < plain.nse

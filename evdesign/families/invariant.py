@@ -13,11 +13,11 @@ from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStep
 from evdesign.goal import Goal
 from evdesign.invariant_space import InvariantSpace, ModalGoal
 from evdesign.options import Options
-from evdesign.progress import Deadline, progress_bar
 from evdesign.result import Draft
 from evdesign.solvers import siev
 from evdesign.solvers.sicev import fit_sicev, sicev_draft
 from evdesign.solvers.threads import single_threaded_blas
+from evdesign.solvers.watch import Watch
 
 _POLYNOMIAL_STARTS = 2
 _RANDOM_STARTS = 2
@@ -50,13 +50,13 @@ def design_sieva(goal: Goal, orders: Sequence[int], options: Options) -> Iterato
 
 
 def design_siev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    deadline = Deadline(options.time_limit)
+    watch = Watch(options)
     search = _CascadeSearch(ModalGoal(goal, InvariantSpace(goal.shift)), options)
     for order in orders:
         with single_threaded_blas():
-            draft = search.design(order, deadline)
+            draft = search.design(order, watch)
         yield draft
-        deadline = Deadline(options.time_limit)
+        watch = Watch(options)
 
 
 class _CascadeSearch:
@@ -69,7 +69,7 @@ class _CascadeSearch:
         if options.solver.isupper():
             self.solve = partial(SIEVStepProblem(self.space)._coefficients, options.solver, 0.0)
 
-    def design(self, order: int, deadline: Deadline) -> Draft:
+    def design(self, order: int, watch: Watch) -> Draft:
         solver = self.options.solver
         if solver == "auto":
             joint = order * self.space.dimension <= _MOST_JOINT_UNKNOWNS
@@ -79,22 +79,17 @@ class _CascadeSearch:
             padded = np.pad(self.best.alphas, ((0, order - len(self.best.alphas)), (0, 0)))
             starts.append(siev.Cascade(self.space, padded))
         self.best = first = min(starts[0], starts[-1], key=self._nse) if self.best else starts[0]
-        history, status = [self._nse(first)], "local optimum"
+        history = [self._nse(first)]
         enough = max(self.options.tolerance or 0, self.modal.floor * (1 + 1e-12) + _ROUNDING_NSE)
-        try:
-            with progress_bar(f"siev, order {order}", self.options.progress, unit="step") as bar:
-                for current in self._steps(chain(starts, self._shaken()), solver):
-                    if history[-1] <= enough:
-                        break
-                    if self._nse(current) < history[-1]:
-                        self.best = current
-                        history.append(self._nse(current))
-                    bar.update()
-                    if deadline.passed:
-                        status = "time limit"
-                        break
-        except KeyboardInterrupt:
-            status = "interrupted"
+        steps = self._steps(chain(starts, self._shaken()), solver) if history[0] > enough else ()
+        with watch:
+            for current in watch.steps(steps, f"siev, order {order}"):
+                if self._nse(current) < history[-1]:
+                    self.best = current
+                    history.append(self._nse(current))
+                if history[-1] <= enough:
+                    break
+        status = watch.stopped or "local optimum"
         # Near rounding error the runtime, not the model, says which filter is the better.
         found, start = (
             siev.siev_draft(self.space, each.alphas, solver, status) for each in (self.best, first)

@@ -21,13 +21,13 @@ from evdesign.formulations.weights import Weights
 from evdesign.goal import Goal
 from evdesign.invariant_space import InvariantSpace, ModalGoal
 from evdesign.options import Options
-from evdesign.progress import Deadline, progress_bar
 from evdesign.result import Draft, Result, score
 from evdesign.shift import as_shift
 from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE
 from evdesign.solvers.sicev import sicev_columns, sicev_draft
 from evdesign.solvers.siev import Cascade, block_step, siev_draft
 from evdesign.solvers.sieva import RationalFit
+from evdesign.solvers.watch import Watch
 
 _MOST_DIMENSIONS = 300
 
@@ -172,7 +172,7 @@ class SIEVAProblem(_SpaceProblem):
         return score(draft, goal, time.perf_counter() - started)
 
     def _draft(self, goal: Goal, options: Options) -> Draft:
-        solver, deadline = cone_solver(options.solver), Deadline(options.time_limit)
+        solver, watch = cone_solver(options.solver), Watch(options)
         delta = DEFAULT_DELTA if options.delta is None else float(options.delta)
         fit = RationalFit(ModalGoal(goal, self._space), delta)
         prony, status = self._minimise(fit.columns, fit.columns @ fit.identity, solver, delta)
@@ -184,19 +184,15 @@ class SIEVAProblem(_SpaceProblem):
         history, best = [goal.nse(plain.filter)], None
         enough = max(options.tolerance or 0, fit.modal.floor * (1 + 1e-12) + ROUNDING_NSE)
         steps = fit.refinements(prony, partial(self._coefficients, solver, delta))
-        try:
-            with progress_bar("refine", options.progress, unit="step") as bar:
-                while history[-1] > enough and (feedback := next(steps, None)) is not None:
-                    if (nse := fit.nse(feedback)) < (1 - 1e-9) * history[-1]:
-                        best, status = feedback, "local optimum"
-                        history.append(nse)
-                    bar.update()
-                    if deadline.passed:
-                        status = "time limit"
-                        break
-        except KeyboardInterrupt:
-            status = "interrupted"
-        return replace(fit.draft(prony, best, solver, status), history=tuple(history))
+        with watch:
+            for feedback in watch.steps(steps if history[0] > enough else (), "refine"):
+                if (nse := fit.nse(feedback)) < (1 - 1e-9) * history[-1]:
+                    best, status = feedback, "local optimum"
+                    history.append(nse)
+                if nse <= enough:
+                    break
+        draft = fit.draft(prony, best, solver, watch.stopped or status)
+        return replace(draft, history=tuple(history))
 
 
 def _fastest_exact(fit: RationalFit, solver: str) -> Array | None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from evdesign.filters import ARMAFilter
 from evdesign.filters.base import energy
 from evdesign.goal import Goal
 from evdesign.options import Options
-from evdesign.progress import Deadline, progress_bar
+from evdesign.progress import Deadline
 from evdesign.result import Draft
 from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE, quickest_equivalent, shrinkage
 from evdesign.solvers.prony import PronyRows, admm, fastest_exact
@@ -24,11 +23,10 @@ from evdesign.solvers.shanks import (
     refinements,
 )
 from evdesign.solvers.threads import single_threaded_blas
+from evdesign.solvers.watch import Watch
 
 ConeSolve = Callable[[Array, float, Deadline], tuple[Array, str]]
 """Given H, δ and a deadline, return the entries of Φ₁ and the solver's status."""
-
-_Step = TypeVar("_Step")
 
 _PRONY_GAP = 3e-3
 _RATE_GAP = 0.05
@@ -41,7 +39,7 @@ def design_recursion(goal: Goal, options: Options, cone: ConeSolve | None, solve
     """Solve Prony's problem with `cone`, or else by ADMM, and refine the result if asked to."""
     with single_threaded_blas() if goal.shift.nodes <= _SINGLE_THREAD_NODES else nullcontext():
         search = _Search(goal, options, solver)
-        try:
+        with search.watch:
             # A solver that the user has named always runs. An exact filter then breaks its ties.
             if options.solver.isupper():
                 search.fit(cone)
@@ -50,15 +48,13 @@ def design_recursion(goal: Goal, options: Options, cone: ConeSolve | None, solve
                 search.fit(cone)
             if options.refine:
                 search.refine()
-        except KeyboardInterrupt:
-            search.status = "interrupted"
         return search.draft()
 
 
 class _Search:
     def __init__(self, goal: Goal, options: Options, solver: str) -> None:
         self.goal, self.options, self.solver = goal, options, solver
-        self.deadline = Deadline(options.time_limit)
+        self.watch = Watch(options)
         self.delta = DEFAULT_DELTA if options.delta is None else float(options.delta)
         self.rows = PronyRows(goal.shift, goal.matrix)
         self.status = "optimal"
@@ -74,7 +70,8 @@ class _Search:
         Only then do Prony's optima differ in speed: with a residual, they all have norm δ.
         """
         found = False
-        for bracket in self._watch(fastest_exact(self.rows, self.delta), "exact fit"):
+        brackets = islice(fastest_exact(self.rows, self.delta), _MOST_CHECKS)
+        for bracket in self.watch.steps(brackets, "exact fit"):
             found = shrinkage(bracket.value, self.delta) == 1
             if found:
                 self.prony_feedback = bracket.feedback
@@ -88,15 +85,15 @@ class _Search:
         if self.delta == 0:
             return
         if cone is not None:
-            feedback, self.status = cone(self.goal.matrix, self.delta, self.deadline)
+            feedback, self.status = cone(self.goal.matrix, self.delta, self.watch.deadline)
             self.prony_feedback = feedback * shrinkage(self.rows.norm(feedback), self.delta)
-            self._is_late()
+            self.watch.is_late()
             return
-        for bracket in self._watch(admm(self.rows, self.delta), "Prony"):
+        for bracket in self.watch.steps(islice(admm(self.rows, self.delta), _MOST_CHECKS), "Prony"):
             self.prony_feedback, self.gap = bracket.feedback, bracket.gap
             if bracket.gap <= _PRONY_GAP:
                 return
-        if self.status == "optimal":
+        if not self.watch.stopped:
             self.status = "inaccurate"
             self.notes.append(
                 f"ADMM did not prove Prony's residual within {_PRONY_GAP:.1%} of its optimum; "
@@ -106,7 +103,7 @@ class _Search:
     def refine(self) -> None:
         self.history.append(self.goal.nse(self._filter()))
         error = TrueError(self.goal.shift, self.goal.matrix)
-        for recursion in self._watch(self._candidates(error), "refine"):
+        for recursion in self.watch.steps(self._candidates(error), "refine"):
             if recursion.nse < self.history[-1]:
                 self.refined = recursion.feedback, recursion.feedforward
             self.history.append(min(recursion.nse, self.history[-1]))
@@ -122,7 +119,7 @@ class _Search:
         if self.delta > 0:
             # Prony's Φ₁ drifts towards I, which shrinks its residual and only slows the filter.
             start = quickest_equivalent(self.rows.identity, self.prony_feedback, self.rows.norm)
-            yield from refinements(self.rows, error, start, self.delta, self.deadline)
+            yield from refinements(self.rows, error, start, self.delta, self.watch.deadline)
 
     def draft(self) -> Draft:
         shift, target = self.goal.shift, self.goal.matrix
@@ -136,7 +133,7 @@ class _Search:
             fitted,
             np.r_[fitted.feedback.data, fitted.feedforward.data],
             self.solver,
-            self.status,
+            self.watch.stopped or self.status,
             tuple(self.history),
             tuple(self.notes),
             details,
@@ -150,20 +147,6 @@ class _Search:
             raise SolverError(f"the weights have norm {rate!r}, above delta = {self.delta!r}")
         feedback, feedforward = map(shift._on_support, weights)
         return ARMAFilter(feedback, feedforward, rate=rate, family="ev-arma", labels=shift.labels)
-
-    def _watch(self, steps: Iterator[_Step], label: str) -> Iterator[_Step]:
-        """Pass on the first step, and later ones while there is time."""
-        with progress_bar(label, self.options.progress, unit="pass") as bar:
-            for step in islice(steps, _MOST_CHECKS):
-                yield step
-                bar.update()
-                if self._is_late():
-                    return
-
-    def _is_late(self) -> bool:
-        if self.deadline.passed:
-            self.status = "time limit"
-        return self.deadline.passed
 
     def _is_enough(self) -> bool:
         return self.history[-1] <= max(self.options.tolerance or 0, ROUNDING_NSE)
