@@ -7,13 +7,11 @@ from scipy.sparse import csgraph
 
 from evdesign._types import Array, Sparse
 
-_BLOCK_ROWS = 128
 
-
-def compact_blocks(support: Sparse) -> Iterator[Array]:
-    """Yield sets of nodes that lie close together, and so share most of their neighbours."""
+def compact_blocks(support: Sparse, size: int = 128) -> Iterator[Array]:
+    """Yield sets of at most `size` nodes that lie close together, and so share neighbours."""
     nodes = support.shape[0]
-    yield from _bisect((support + support.T).tocsr(), np.arange(nodes), -(-nodes // _BLOCK_ROWS))
+    yield from _bisect((support + support.T).tocsr(), np.arange(nodes), -(-nodes // size))
 
 
 def _bisect(links: Sparse, nodes: Array, parts: int) -> Iterator[Array]:

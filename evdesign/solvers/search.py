@@ -1,0 +1,175 @@
+"""Run the ``ev`` and ``tev`` optimiser: its starts, when it stops, and the best point so far."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+
+from evdesign._types import Array, Sparse
+from evdesign.filters.base import energy
+from evdesign.progress import Deadline, progress_bar
+from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.curvature import Mapper
+from evdesign.solvers.lbfgs import Objective, descend
+from evdesign.solvers.threads import cores, single_threaded_blas
+
+ROUNDING = 1e-28
+"""An NSE below this is rounding error."""
+NEAR_BOUND = 1e-4
+"""A design this close to the locality bound, relatively, has reached it."""
+
+# A run has stalled when this many steps take less than this share off its error.
+_STALL_STEPS, _STALL_SHARE = 200, 2e-3
+# Without a time limit, the steps are counted so that a design stays reproducible: about this
+# many multiplications by a weight in all, within these limits.
+_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.2e10, 300, 5000
+_THREADS_ABOVE = 128
+
+
+class Shrunk:
+    """An objective times exp(decay·mean |weight|²).
+
+    On a logarithmic scale this is a ridge. It stops weights from growing for a marginal gain,
+    yet leaves an exact solution exact.
+    """
+
+    def __init__(self, inner: Objective, decay: float) -> None:
+        self._inner, self._decay = inner, decay
+
+    def factor(self, point: Array) -> float:
+        return math.exp(min(self._decay * energy(point) / point.size, 200))
+
+    def evaluate(self, point: Array) -> tuple[float, Array]:
+        cost, gradient = self._inner.evaluate(point)
+        factor = self.factor(point)
+        with np.errstate(over="ignore", invalid="ignore"):  # the line search rejects such a step
+            return factor * cost, factor * (gradient + cost * self._decay / point.size * point)
+
+    def preconditioner(self, point: Array, cost: float) -> Callable[[Array], Array]:
+        factor = self.factor(point)
+        inverse = self._inner.preconditioner(point, cost / factor)
+        return lambda gradients: inverse(gradients) / factor
+
+
+class Search:
+    """The best point over several runs, which share one budget.
+
+    Errors are relative to the target's energy, and include `floor`, the part out of reach.
+
+    Attributes
+    ----------
+    point, error
+        The best so far.
+    history : list of float
+        The best error after each step.
+    status : str
+        Why the search ended, or "stalled" while another run may follow.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        deadline: Deadline,
+        progress: bool | None,
+        floor: float = 0.0,
+        tolerance: float | None = None,
+        rival: float = math.inf,
+    ) -> None:
+        """The search does not stop early while it is behind `rival`, another design's error."""
+        self._label, self._deadline, self._progress = label, deadline, progress
+        self._floor, self._tolerance, self._rival = floor, tolerance, rival
+        self.point, self.error = np.empty(0), math.inf
+        self.history: list[float] = []
+        self.status = "stalled"
+
+    @property
+    def finished(self) -> bool:
+        return self.status != "stalled"
+
+    def run(self, cascade: Cascade, start: Array, decay: float, budget: float) -> None:
+        """Descend from `start` until it stalls, or the search has taken `budget` steps in all."""
+        objective = Shrunk(cascade, decay)
+        steps = (
+            (
+                point,
+                self._floor + cost / objective.factor(point) * (1 - self._floor) / cascade.energy,
+            )
+            for point, cost in descend(objective, start)
+        )
+        self.follow(steps, budget)
+
+    def follow(
+        self, steps: Iterable[tuple[Array, float]], budget: float, patience: int = _STALL_STEPS
+    ) -> None:
+        """Watch any stream of points and their errors, and end it when it is time."""
+        lows: list[float] = []
+        total = None if math.isinf(budget) else int(budget)
+        try:
+            with progress_bar(self._label, self._progress, total, "step") as bar:
+                bar.update(len(self.history))
+                for point, error in steps:
+                    if error < self.error:
+                        self.point, self.error = point, error
+                    self.history.append(self.error)
+                    lows.append(min([error, *lows[-1:]]))
+                    bar.set_postfix_str(f"error {self.error:.2e}", refresh=False)
+                    bar.update()
+                    self.status = self._verdict(budget)
+                    stalled = len(lows) > patience and (
+                        lows[-1] > (1 - _STALL_SHARE) * lows[-1 - patience]
+                    )
+                    if self.finished or stalled:
+                        return
+            if self.error < 1e4 * ROUNDING:  # no step helped, because nothing is left
+                self.status = "exact"
+        except KeyboardInterrupt:
+            if not self.history:
+                raise
+            self.status = "interrupted"
+
+    def _verdict(self, budget: float) -> str:
+        early = early_stop(self.error, self._floor, self._tolerance)
+        if early and (early == "exact" or self.error <= self._rival):
+            return early
+        if self._deadline.passed:
+            return "time limit"
+        return "step limit" if len(self.history) >= budget else "stalled"
+
+
+def early_stop(error: float, floor: float, tolerance: float | None) -> str | None:
+    """The reason why this error is good enough, if it is."""
+    if error <= ROUNDING:
+        return "exact"
+    if error <= (1 + NEAR_BOUND) * floor:
+        return "at the bound"
+    # The margin covers the rounding by which the runtime's NSE differs from the optimiser's.
+    return "tolerance met" if tolerance is not None and error <= 0.99 * tolerance else None
+
+
+def step_budget(weights: int, nodes: int, time_limit: float | None) -> float:
+    """How many steps a design may take. A time limit replaces the count."""
+    if time_limit is not None:
+        return math.inf
+    return int(np.clip(_WORK / (weights * nodes), _FEWEST_STEPS, _MOST_STEPS))
+
+
+def lazy_walk(support: Sparse, rounds: int, dtype: np.dtype, random: np.random.Generator) -> Array:
+    """Diffusion weights, (rounds, entries), that average each node with those it hears.
+
+    A little noise parts twin nodes, which gradients alone would keep alike for ever.
+    """
+    rows, columns = support.tocoo().coords
+    heard = np.diff(support.indptr)[rows] - 1
+    moved = np.where(heard > 0, 0.85, 0.0)
+    walk = np.where(rows == columns, 1 - moved, moved / np.maximum(heard, 1))
+    jitter = random.standard_normal((2, rounds, support.nnz))
+    return walk * (1 + 0.1 * (jitter[0] + 1j * jitter[1] if dtype.kind == "c" else jitter[0]))
+
+
+@contextmanager
+def workers(nodes: int) -> Iterator[Mapper]:
+    """A `map` over all cores, where the graph is large enough to gain from them."""
+    with single_threaded_blas(), ThreadPoolExecutor(cores()) as pool:
+        yield pool.map if nodes > _THREADS_ABOVE else map
