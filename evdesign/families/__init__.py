@@ -50,10 +50,10 @@ FAMILIES = {
     "nv": Family("linear:design_nv", _takes(*_LINEAR, *_SPARSE), _ROW_SOLVERS, lowest_order=0),
     "cev": Family("linear:design_cev", _takes(*_LINEAR, *_SPARSE), _ROW_SOLVERS),
     "tev": Family(
-        "tev:design_tev", _takes(*_TERMS, *_SPARSE, *_SEARCH), ("direct",), most_nodes=1000
+        "tev:design_tev", _takes(*_TERMS, *_SPARSE, *_SEARCH), ("lbfgs",), most_nodes=1000
     ),
     "ev": Family(
-        "ev:design_ev", _takes("norm", *_SEARCH), ("gauss-newton", "block"), most_nodes=1000
+        "ev:design_ev", _takes("norm", *_SEARCH), ("lbfgs", "block"), most_nodes=1000
     ),
     "sicev": Family(
         "invariant:design_sicev", _takes("ridge", "constraints", "penalty"), ("direct",),

@@ -1,6 +1,7 @@
 """The convex designs. Each class owns a parametrized (DPP) `cvxpy.Problem`."""
 
 from evdesign.formulations.classical_arma import ARMAProblem
+from evdesign.formulations.ev_step import EVStepProblem
 from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
 from evdesign.formulations.linear import CEVProblem, FIRProblem, NVProblem
 from evdesign.formulations.prony import PronyProblem, ShanksProblem
@@ -9,6 +10,7 @@ from evdesign.formulations.weights import Weights
 __all__ = [
     "ARMAProblem",
     "CEVProblem",
+    "EVStepProblem",
     "FIRProblem",
     "NVProblem",
     "PronyProblem",

@@ -154,7 +154,7 @@ class LinearProblem:
         draft = self._draft(goal, Options(l1=l1, ridge=ridge, refit=refit, solver=solver))
         return replace(score(draft, goal, 0.0), time=time.perf_counter() - started)
 
-    def _draft(self, goal: Goal, options: Options, family: str | None = None) -> Draft:
+    def _draft(self, goal: Goal, options: Options) -> Draft:
         solver = cone_solver(options.solver)
         rights = self._rights(goal)
         target = np.concatenate(list(map(RidgeQR.project, self._factors, rights)))[:, 0]
@@ -164,16 +164,21 @@ class LinearProblem:
             weights, status = self._model.refit(weights != 0, solver)
         elif options.l1 and options.refit:
             self._refit(weights, rights, options.ridge)
+        details: dict[str, float] = {}
+        if options.l1:
+            details["removed_weights"] = int(np.sum(weights == 0))
+        if self._model.penalty is not None:
+            details["penalty"] = float(np.ravel(self._model.penalty.value)[0])
         return readout_draft(
             goal,
-            family or self.family,
+            self.family,
             self._diffusion,
             weights.reshape(self._count, -1),
             self._cost,
             solver=solver,
             status=status,
             to_powers=self._to_powers,
-            details={"removed_weights": int(np.sum(weights == 0))} if options.l1 else {},
+            details=details,
         )
 
     def _systems(self) -> Iterator[tuple[Array, float | Array]]:

@@ -51,8 +51,9 @@ class LeastSquaresModel:
         )
         self.weights = describe(self._join(parts))
         rules = [] if constraints is None else _checked_constraints(constraints(self.weights))
-        if penalty is not None:
-            objective += _checked_penalty(penalty(self.weights))
+        self.penalty = None if penalty is None else _checked_penalty(penalty(self.weights))
+        if self.penalty is not None:
+            objective += self.penalty
         self.has_user_terms = bool(rules) or penalty is not None
         self.problem = cp.Problem(cp.Minimize(objective), [self._tie, *rules])
 

@@ -2,77 +2,32 @@
 
 import time
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from evdesign._checks import as_sparse
 from evdesign._types import Array
-from evdesign.families import FAMILIES, canonical_solver, find_family
+from evdesign.families import FAMILIES, canonical_solver
 from evdesign.filters import ARMAFilter
-from evdesign.formulations.cone import cone_solver, solve_cone
+from evdesign.formulations.cone import cone_solver
 from evdesign.formulations.limits import check_cone_size
+from evdesign.formulations.support import Model, SupportProblem, on_support
 from evdesign.goal import Goal
 from evdesign.options import Options
 from evdesign.progress import Deadline
 from evdesign.result import Draft, Result, score
-from evdesign.shift import Shift, as_shift
 from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
 from evdesign.solvers.ev_arma import design_recursion
 
 LARGEST_AUTO_CONE = 40
 """The order of the cone (2N, or 4N if complex) above which ``"auto"`` leaves Clarabel for ADMM."""
 
-# CVXPY's map from Parameters to solver data takes memory in proportion to N² × weights.
-_LARGEST_CACHED_MAP = 3 * 10**7
 _TIME_SETTING = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 
 
-class _Model(NamedTuple):
-    problem: cp.Problem
-    weights: cp.Variable
-
-
-class _SupportProblem:
-    """A problem in weights on the support, built on first use: once real and once complex."""
-
-    def __init__(self, shift: Any) -> None:
-        self.shift = as_shift(shift)
-        find_family("ev-arma", self.shift.nodes)
-        self._models: dict[bool, _Model] = {}
-        self._complex = self.shift.matrix.dtype.kind == "c"
-
-    @property
-    def problem(self) -> cp.Problem:
-        """The DPP problem. Complex data have their own, which is shown after a complex solve."""
-        return self._model().problem
-
-    def _model(self) -> _Model:
-        if self._complex not in self._models:
-            self._models[self._complex] = self._build()
-        return self._models[self._complex]
-
-    def _build(self) -> _Model:
-        raise NotImplementedError
-
-    def _square(self, name: str) -> cp.Parameter:
-        return cp.Parameter(self.shift.support.shape, name=name, complex=self._complex)
-
-    def _weights(self, name: str) -> cp.Variable:
-        return cp.Variable(self.shift.support.nnz, name=name, complex=self._complex)
-
-    def _solve(self, values: dict[str, Any], solver: str, **settings: Any) -> tuple[Array, str]:
-        problem, weights = self._model()
-        for name, value in values.items():
-            problem.param_dict[name].value = value
-        size = self.shift.nodes**2 * weights.size * (4 if self._complex else 1)
-        status = solve_cone(problem, solver, ignore_dpp=size > _LARGEST_CACHED_MAP, **settings)
-        return np.asarray(weights.value, complex if self._complex else float), status
-
-
-class PronyProblem(_SupportProblem):
+class PronyProblem(SupportProblem):
     """Minimise ‖H − Φ₁H − Φ₀‖_F subject to ‖Φ₁‖₂ ≤ δ, with Φ₁ and Φ₀ on the support of S + I.
 
     H and δ are the Parameters ``target`` and ``delta``.
@@ -85,6 +40,8 @@ class PronyProblem(_SupportProblem):
     >>> prony.problem.is_dpp(), result.rate <= 0.5
     (True, True)
     """
+
+    family = "ev-arma"
 
     def solve(self, target: Any, delta: float = DEFAULT_DELTA, solver: str = "auto") -> Result:
         """Return Prony's filter, unrefined. `solver` is "auto", "admm" or a CVXPY solver."""
@@ -116,20 +73,22 @@ class PronyProblem(_SupportProblem):
             settings[_TIME_SETTING[solver]] = max(deadline.remaining, 1e-3)
         return self._solve({"target": _rescaled(target), "delta": delta}, solver, **settings)
 
-    def _build(self) -> _Model:
+    def _build(self) -> Model:
         target, delta = self._square("target"), cp.Parameter(nonneg=True, name="delta")
         weights = self._weights("feedback")
-        feedback = _on_support(self.shift, weights)
-        feedforward = _on_support(self.shift, self._weights("feedforward"))
+        feedback = on_support(self.shift, weights)
+        feedforward = on_support(self.shift, self._weights("feedforward"))
         cost = cp.norm(cp.vec(target - feedback @ target - feedforward, order="C"))
-        return _Model(cp.Problem(cp.Minimize(cost), [cp.sigma_max(feedback) <= delta]), weights)
+        return Model(cp.Problem(cp.Minimize(cost), [cp.sigma_max(feedback) <= delta]), weights)
 
 
-class ShanksProblem(_SupportProblem):
+class ShanksProblem(SupportProblem):
     """Minimise the true error ‖H − (I − Φ₁)⁻¹Φ₀‖_F over Φ₀, for a given Φ₁.
 
     H and (I − Φ₁)⁻¹ are the Parameters ``target`` and ``inverse``.
     """
+
+    family = "ev-arma"
 
     def solve(self, target: Any, feedback: Any, solver: str = "auto") -> Result:
         """Return the best filter that has this `feedback`. `solver` is a CVXPY solver."""
@@ -151,17 +110,10 @@ class ShanksProblem(_SupportProblem):
         draft = Draft(fitted, np.r_[feedback.data, feedforward.data], solver, status)
         return score(draft, goal, time.perf_counter() - started)
 
-    def _build(self) -> _Model:
+    def _build(self) -> Model:
         weights = self._weights("feedforward")
-        error = self._square("target") - self._square("inverse") @ _on_support(self.shift, weights)
-        return _Model(cp.Problem(cp.Minimize(cp.norm(cp.vec(error, order="C")))), weights)
-
-
-def _on_support(shift: Shift, weights: cp.Variable) -> cp.Expression:
-    rows, columns = shift.support.tocoo().coords
-    places = rows.astype(np.int64) * shift.nodes + columns, np.arange(weights.size)
-    scatter = sparse.csc_array((np.ones(weights.size), places), (shift.nodes**2, weights.size))
-    return cp.reshape(scatter @ weights, shift.support.shape, order="C")
+        error = self._square("target") - self._square("inverse") @ on_support(self.shift, weights)
+        return Model(cp.Problem(cp.Minimize(cp.norm(cp.vec(error, order="C")))), weights)
 
 
 def _scale(target: Array) -> float:

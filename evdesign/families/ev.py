@@ -1,0 +1,193 @@
+"""``ev``: the paper's general edge-variant filter, Σ_k Φ_k ⋯ Φ_1."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import cycle
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.families.starts import as_weights, check_rounds, check_search_size, support_values
+from evdesign.filters import FIRFilter
+from evdesign.goal import Goal
+from evdesign.invariant_space import InvariantSpace, ModalGoal
+from evdesign.options import Options
+from evdesign.progress import Deadline
+from evdesign.result import Draft, Result
+from evdesign.rows import Cost
+from evdesign.solvers import ev_step
+from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.ev_step import ev_draft, relative_error
+from evdesign.solvers.lbfgs import descend
+from evdesign.solvers.search import Search, Shrunk, lazy_walk, step_budget, workers
+from evdesign.solvers.siev import polynomial_starts
+
+# Gentler than for `tev`, since without a read-out the matrices must carry the whole gain.
+_DECAY = 1.0
+_FRESH_STARTS = 3
+# A classical filter this accurate is a better start than a random one.
+_GOOD_START = 1e-4
+_MOST_SWEEPS = 30
+# Undamped block steps run off to huge weights, on which the cone solvers then fail.
+_STEP_DAMPING = 1e-5
+_SHARPNESSES = (1, 4, 16, 64, 256)
+
+
+def design_ev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    solver = "lbfgs" if options.solver == "auto" else options.solver
+    step = None if solver == "lbfgs" else _block_stepper(goal, solver, options.norm)
+    random = np.random.default_rng(options.seed)
+    best = None if options.initial is None else _read_start(goal, options.initial, orders[0])
+    for order in orders:
+        check_search_size("ev", goal.shift.nodes, order, 1)
+        # Neither the bound nor the tolerance speaks of the spectral norm.
+        floor, tolerance = goal.bound(order), options.tolerance
+        if options.norm == "spectral":
+            floor, tolerance = 0.0, None
+        deadline = Deadline(options.time_limit)
+        search = Search(f"ev, order {order}", deadline, options.progress, floor, tolerance)
+        starts = _starts(goal, order, best, options, random)
+        if step is None:
+            best = _descend_jointly(goal, starts, search, options)
+        else:
+            # The history begins at the best start that is a filter in its own right.
+            start = min(starts[:-_FRESH_STARTS] or starts, key=_measure(goal, options))
+            budget = np.inf if options.time_limit else 1 + _MOST_SWEEPS * order
+            search.follow(_block_descent(goal, start, step, options), budget, patience=2 * order)
+            best = search.point
+        history = tuple(search.history)
+        yield ev_draft(
+            goal, best, options.norm, solver=solver, status=search.status, history=history
+        )
+
+
+def _measure(goal: Goal, options: Options) -> Callable[[Array], float]:
+    return partial(relative_error, goal, norm=options.norm)
+
+
+def _starts(
+    goal: Goal, order: int, earlier: Array | None, options: Options, random: np.random.Generator
+) -> list[Array]:
+    """The user's or the last order's weights, the classical filter, and the random starts."""
+    known = [] if earlier is None else [np.pad(earlier, [(0, order - len(earlier)), (0, 0)])]
+    if options.initial is None and (classical := _classical(goal, order)) is not None:
+        known.append(classical)
+    walks = [lazy_walk(goal.shift.support, order, goal.dtype, random) for _ in range(_FRESH_STARTS)]
+    for walk in walks:
+        walk[0] *= np.linalg.norm(goal.matrix, 2) / order
+    return known + walks
+
+
+def _classical(goal: Goal, order: int) -> Array | None:
+    """The best classical filter that can be written as a product, if S has frequencies."""
+    try:
+        space = InvariantSpace(goal.shift)
+    except ValueError:
+        return None
+    alphas = polynomial_starts(ModalGoal(goal, space), order)[0].alphas
+    return np.array([space.entries(alpha) for alpha in alphas], goal.dtype)
+
+
+def _descend_jointly(goal: Goal, starts: list[Array], search: Search, options: Options) -> Array:
+    """L-BFGS on all matrices at once, for a target of unit gain."""
+    shift, order, measure = goal.shift, len(starts[0]), _measure(goal, options)
+    unit = np.ones((order, 1))
+    unit[0] = np.linalg.norm(goal.matrix, 2)
+    known, walks = starts[:-_FRESH_STARTS], starts[-_FRESH_STARTS:]
+    known.sort(key=measure)
+    if options.initial is not None:
+        starts = known
+    elif known and measure(known[0]) > _GOOD_START:
+        starts = [walks[0], *known, *walks[1:]]
+    else:
+        starts = known + walks
+    if known:
+        search.follow([((known[0] / unit)[:, None], measure(known[0]))], np.inf)
+    target = (goal.matrix / unit[0]).astype(goal.dtype)[None]
+    budget = step_budget(2 * starts[0].size, shift.nodes, options.time_limit)
+    with workers(shift.nodes) as mapper:
+        model = partial(
+            Cascade, shift.support, memory=np.zeros(order), cost=Cost(), tapped=False, mapper=mapper
+        )
+        for start in starts:
+            if search.finished:
+                break
+            point = (start / unit)[:, None]
+            if options.norm == "frobenius":
+                reachable = target * (shift._hops <= order)
+                search.run(model(reachable), point, _DECAY, budget)
+                continue
+            stages = [model(target, sharpness=sharpness) for sharpness in _SHARPNESSES]
+            each = step_budget(2 * start.size, shift.nodes, None) // (2 * len(stages))
+            search.follow(
+                ((at, measure(at[:, 0] * unit)) for at in _in_stages(stages, point, int(each))),
+                budget,
+                patience=2 * int(each),
+            )
+    return search.point[:, 0] * unit
+
+
+def _in_stages(stages: list[Cascade], point: Array, steps: int) -> Iterator[Array]:
+    """Follow ever sharper stand-ins for the spectral norm. Yield every fifth point."""
+    for stage in stages:
+        for count, (point, _) in enumerate(descend(Shrunk(stage, _DECAY), point)):  # noqa: B020
+            if count % 5 == 0:
+                yield point
+            if count == steps:
+                break
+        yield point
+
+
+Stepper = Callable[[ev_step.StepTerms], Array]
+
+
+def _block_stepper(goal: Goal, solver: str, norm: str) -> Stepper:
+    """The function that gives a step's change. Too large a problem is refused."""
+    shift = goal.shift
+    if solver != "block":
+        from evdesign.formulations.ev_step import EVStepProblem
+
+        problem = EVStepProblem(shift, norm)
+        problem._check_size(solver)
+        return lambda terms: problem._step(terms, _STEP_DAMPING, solver)[0]
+    if norm == "spectral":
+        raise ValueError("solver 'block' has no spectral norm; use 'auto', 'CLARABEL' or 'SCS'")
+    if shift.support.nnz > ev_step.MOST_DIRECT_WEIGHTS:
+        raise ValueError(
+            f"solver 'block' is limited to {ev_step.MOST_DIRECT_WEIGHTS} weights a round, and this "
+            f"graph has {shift.support.nnz}; use solver 'auto'"
+        )
+    return lambda terms: ev_step.direct_step(shift.support, terms, _STEP_DAMPING)
+
+
+def _block_descent(
+    goal: Goal, weights: Array, step: Stepper, options: Options
+) -> Iterator[tuple[Array, float]]:
+    """The paper's method. A step that a solver's tolerance made worse is not taken."""
+    measure = _measure(goal, options)
+    error = measure(weights)
+    for index in cycle(reversed(range(len(weights)))):
+        yield weights, error
+        matrices = list(map(goal.shift._on_support, weights))
+        trial = weights.copy()
+        trial[index] += step(ev_step.step_terms(goal.matrix, matrices, index))
+        if (trial_error := measure(trial)) < error:
+            weights, error = trial, trial_error
+
+
+def _read_start(goal: Goal, initial: object, order: int) -> Array:
+    """Matrices Φ_1 … Φ_K, an ``ev`` or ``siev`` filter, or a classical one."""
+    if isinstance(initial, Result):
+        initial = initial.filter
+    if isinstance(initial, FIRFilter) and initial.family == "fir":
+        check_rounds(max(initial.order, 1), order)
+        weights = _classical(Goal(goal.shift, initial.to_dense()), order)
+        if weights is None:
+            raise ValueError("a 'fir' filter can start 'ev' only on a shift that has frequencies")
+    elif isinstance(initial, FIRFilter) and initial.family not in ("ev", "siev"):
+        raise ValueError(f"initial must be a 'fir', 'ev' or 'siev' filter, got {initial.family!r}")
+    else:
+        matrices = initial.diffusion if isinstance(initial, FIRFilter) else initial
+        weights = support_values(goal.shift, matrices, "initial")
+        check_rounds(len(weights), order)
+    return as_weights(weights, goal.dtype)

@@ -1,0 +1,209 @@
+"""``tev``: design the diffusion and the read-out together.
+
+The optimiser moves all the weights at once. The convex read-out step of ``cev`` then finishes
+the design with its penalties and constraints, and ``cev`` itself is the filter to beat.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.errors import InfeasibleError
+from evdesign.families.linear import design_many
+from evdesign.families.starts import as_weights, check_rounds, check_search_size, support_values
+from evdesign.families.tapped import Candidate, Tapped, TappedTask
+from evdesign.filters import FIRFilter
+from evdesign.goal import Goal
+from evdesign.options import Options
+from evdesign.progress import Deadline
+from evdesign.result import Draft, Result
+from evdesign.solvers.search import (
+    ROUNDING,
+    Search,
+    Shrunk,
+    early_stop,
+    lazy_walk,
+    step_budget,
+    workers,
+)
+
+# How hard the optimiser holds the weights near 1: see `Shrunk`.
+_DECAY = 10.0
+_FRESH_STARTS = 3
+_ALTERNATIONS = 2
+# A `cev` filter that is good enough, with weights no larger than this, needs no search.
+_SMALL_WEIGHT = 2.0
+
+
+def design_tev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    return (drafts[0] for drafts in design_tev_many([goal], orders, options))
+
+
+def design_tev_many(
+    goals: Sequence[Goal], orders: Sequence[int], options: Options
+) -> Iterator[list[Draft]]:
+    """For each order, one draft for each goal, all on one diffusion."""
+    if options.solver == "lbfgs":
+        options = replace(options, solver="auto")
+    random = np.random.default_rng(options.seed)
+    task = TappedTask(goals, options)
+    warm = None if options.initial is None else _read_start(task, options.initial, orders[0])
+    best = None
+    for order in orders:
+        check_search_size("tev", task.shift.nodes, order, 1 + len(goals))
+        with workers(task.shift.nodes) as task.mapper:
+            earlier = (
+                None
+                if best is None
+                else task.candidate(_lengthen(task, best.tapped, order), best.drafts)
+            )
+            best, warm = _design_order(task, order, earlier, warm, random)
+        yield best.drafts
+
+
+def _design_order(
+    task: TappedTask,
+    order: int,
+    earlier: Candidate | None,
+    warm: Tapped | None,
+    random: np.random.Generator,
+) -> tuple[Candidate, Tapped | None]:
+    """Return the best filter of this order, and the optimiser's own, to start the next."""
+    options, started = task.options, time.monotonic()
+    rivals = [] if earlier is None else [earlier]
+    try:
+        drafts = next(design_many("cev", task.goals, [order], options))
+        rivals.append(task.candidate(task.unpack([draft.filter for draft in drafts]), drafts))
+    except InfeasibleError:
+        pass  # another diffusion may meet the constraints
+    rival = min(rivals, key=lambda each: each.score, default=None)
+    floor = task.floor(order)
+    tolerance = options.tolerance if task.is_plain else None
+    if rival is not None and np.abs(rival.tapped.point).max() <= _SMALL_WEIGHT * (1 + 1e-9):
+        status = early_stop(rival.score, floor, tolerance)
+        if status:
+            return rival.finish(status, [rival.score]), warm
+
+    # The closing read-out step takes about as long as `cev` just did.
+    spent = time.monotonic() - started
+    deadline = Deadline(options.time_limit and max(options.time_limit - 2.5 * spent, 0))
+    to_beat = rival.score if rival is not None and task.is_plain else np.inf
+    search = Search(f"tev, order {order}", deadline, options.progress, floor, tolerance, to_beat)
+    found = _optimise(task, order, search, warm, random)
+    try:
+        own = _finish(task, found, search, deadline, has_rival=rival is not None)
+    except KeyboardInterrupt:
+        search.status = "interrupted"
+        own = None if options.needs_cone_solver else task.candidate(found)
+        if own is None and rival is None:
+            raise
+    if own is None or (rival is not None and rival.score < own.score > 100 * ROUNDING):
+        assert rival is not None
+        source = "the filter of the order before" if rival is earlier else "the cev filter"
+        note = f"the search did not improve on {source}, so these are its weights"
+        return rival.finish(search.status, [rival.score], note), found
+    return own.finish(search.status, search.history), found
+
+
+def _optimise(
+    task: TappedTask, order: int, search: Search, warm: Tapped | None, random: np.random.Generator
+) -> Tapped:
+    """Descend from the warm start, then from fresh ones while runs stall and steps are left."""
+    blank = Tapped(
+        np.zeros((0, 1 + len(task.goals), task.shift.support.nnz), task.dtype), np.zeros(0)
+    )
+    starts = ([] if warm is None else [warm]) + [blank] * _FRESH_STARTS
+    best = blank
+    for start in starts:
+        point, memory = _lengthen(task, start, order, random)
+        budget = step_budget(point.size, task.shift.nodes, task.options.time_limit)
+        search.run(task.cascade(memory), point, _decay(task), budget)
+        if search.point is not best.point:
+            best = Tapped(search.point, memory)
+        if search.finished:
+            break
+    return best
+
+
+def _finish(
+    task: TappedTask, found: Tapped, search: Search, deadline: Deadline, has_rival: bool
+) -> Candidate | None:
+    """Apply the read-out step. Return None if it is infeasible on this diffusion."""
+    if task.options.noise:
+        found = task.levelled(found)
+    if task.is_plain:
+        own = task.candidate(found)
+        if search.status == "interrupted":
+            return own
+        # Exact least squares may buy a small gain with huge weights, so it must earn its place.
+        solved = task.read_out(found)
+        shrunk, floor = Shrunk(task.cascade(found.memory), _DECAY), task.floor(len(found.memory))
+        merits = [
+            max(each.score - floor, ROUNDING) * shrunk.factor(each.tapped.point)
+            for each in (own, solved)
+        ]
+        return solved if merits[1] < merits[0] else own
+    try:
+        own = task.read_out(found)
+        for _ in range(_ALTERNATIONS if task.options.needs_cone_solver else 0):
+            if deadline.passed or search.status == "interrupted":
+                break
+            # The optimiser knew nothing of the sparsity or the constraints: let Φ adapt to them.
+            inner = Search("tev, diffusion", deadline, task.options.progress)
+            budget = step_budget(found.point.size, task.shift.nodes, None) / 10
+            inner.run(
+                task.cascade(found.memory, hold_readout=True),
+                own.tapped.point,
+                _decay(task),
+                budget,
+            )
+            if inner.status == "interrupted":
+                search.status = inner.status
+                break
+            moved = Tapped(inner.point, found.memory)
+            adapted = task.read_out(task.levelled(moved) if task.options.noise else moved)
+            if adapted.score >= own.score:
+                break
+            own = adapted
+    except InfeasibleError:
+        if not has_rival:
+            raise
+        return None
+    return own
+
+
+def _decay(task: TappedTask) -> float:
+    return 0.0 if task.options.ridge else _DECAY
+
+
+def _lengthen(
+    task: TappedTask, start: Tapped, order: int, random: np.random.Generator | None = None
+) -> Tapped:
+    """The same filter with more rounds. With `random`, the new rounds diffuse; else they idle."""
+    extra = order - len(start.memory)
+    point = np.pad(start.point, [(0, extra), (0, 0), (0, 0)])
+    if random is not None:
+        first = max(len(start.memory) - 1, 0)  # the last round's Φ was unused
+        point[first:-1, 0] = lazy_walk(task.shift.support, order - 1 - first, task.dtype, random)
+    return Tapped(point, np.pad(start.memory, (0, extra)))
+
+
+def _read_start(task: TappedTask, initial: object, order: int) -> Tapped:
+    """A ``tev`` or ``cev`` filter starts as it is. Bare matrices are Φ_1 … Φ_{K−1}."""
+    if isinstance(initial, Result):
+        initial = initial.filter
+    if isinstance(initial, FIRFilter):
+        if not initial.readout or len(initial.taps):
+            raise ValueError(f"initial must be a 'tev' or 'cev' filter, got {initial.family!r}")
+        start = task.unpack([initial] * len(task.goals))
+        if task.options.noise and start.memory.any():
+            raise ValueError("with noise, initial must be a 'tev' filter without memory terms")
+    else:
+        diffusion = support_values(task.shift, initial, "initial")
+        point: Array = np.pad(diffusion[:, None], [(0, 1), (0, len(task.goals)), (0, 0)])
+        start = Tapped(point, np.zeros(len(point)))
+    check_rounds(len(start.memory), order)
+    return Tapped(as_weights(start.point, task.dtype), start.memory)
