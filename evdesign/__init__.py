@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evdesign import deploy, formulations, generators, io, plot, targets
+    from evdesign import baselines, deploy, formulations, generators, io, plot, targets
     from evdesign.api import design, sweep
     from evdesign.banks import BankResult, design_bank
     from evdesign.comparison import Sweep
@@ -23,8 +23,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ARMAFilter", "BankResult", "FIRFilter", "FilterBank", "Graph", "InfeasibleError",
-    "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "deploy", "design",
-    "design_bank", "formulations", "generators", "io", "load", "load_problem", "plot",
+    "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "baselines", "deploy",
+    "design", "design_bank", "formulations", "generators", "io", "load", "load_problem", "plot",
     "read_graph", "sweep", "targets",
 ]  # fmt: skip
 
