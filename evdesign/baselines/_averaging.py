@@ -96,9 +96,10 @@ def _centre(incidence: Sparse, point: Array, sharpness: float) -> Array:
         gradient = np.append(np.zeros(edges), sharpness)
         hessian = np.zeros((edges + 1, edges + 1))
         for sign, slack in slacks.items():
-            inverse = np.linalg.inv(slack)
-            half = incidence @ inverse
-            gram = incidence @ half.T
+            # Products of one factor with itself stay semidefinite, however thin the slack.
+            root = linalg.solve_triangular(linalg.cholesky(slack), identity)
+            across = incidence @ root
+            inverse, half, gram = root @ root.T, across @ root.T, across @ across.T
             gradient -= np.append(sign * gram.diagonal(), inverse.trace())
             hessian[:-1, :-1] += gram**2
             hessian[-1] += np.append(sign * np.sum(half**2, axis=1), np.sum(inverse**2))
