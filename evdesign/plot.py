@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
@@ -17,8 +17,9 @@ from evdesign.filters import ARMAFilter
 from evdesign.goal import Goal
 from evdesign.result import Result
 from evdesign.shift import Shift, as_shift
+from evdesign.targets import beamformer
 
-__all__ = ["COLOURS", "nse", "response", "weights"]
+__all__ = ["COLOURS", "beam", "nse", "response", "weights"]
 
 COLOURS = MappingProxyType({
     "fir": "tab:blue", "nv": "tab:orange", "cev": "tab:green", "tev": "tab:red",
@@ -30,6 +31,7 @@ COLOURS = MappingProxyType({
 _MARKERS = dict(zip(COLOURS, "os^D*v<xP>", strict=True))
 _MOST_LAYOUT_NODES = 2000
 _ROUNDING = 1e-32
+_BEAM_DEPTH_DB = 40
 
 
 def nse(sweep: Sweep, ax: Axes | None = None) -> Axes:
@@ -67,8 +69,7 @@ def response(shift: Any, target: Any, *results: Result, ax: Axes | None = None) 
     ax = _axes(ax)
     ax.plot(frequencies, gains[0], "k.-", linewidth=1, markersize=3, label="desired", zorder=3)
     for result, achieved in zip(results, gains[1:], strict=True):
-        label = f"{result.family}, {result.order} rounds"
-        style = _style(result.family)
+        label, style = _label(result), _style(result.family)
         ax.plot(frequencies, achieved, linestyle="", markersize=4, alpha=0.7, label=label, **style)
     ax.set(xlabel="frequency λ" if is_real else "|λ|", ylabel="|gain|" if by_modulus else "gain")
     ax.grid(alpha=0.3)
@@ -83,6 +84,7 @@ def weights(
 
     The half of an edge that touches a node shows the weight that this node gives its neighbour,
     and the node shows its weight for its own value. The read-out is drawn where there is one.
+    Weights that span decades get a logarithmic colour scale.
     """
     shift = as_shift(shift)
     matrix, title = _round_matrix(result, round)
@@ -91,11 +93,9 @@ def weights(
     places = _layout(shift, positions)
     is_complex = matrix.dtype.kind == "c"
     entries = (abs(matrix) if is_complex else matrix).tocoo()
-    # A few large weights would leave the rest pale, so the top of the scale is a percentile.
-    top = np.percentile(np.abs(entries.data), 98) if entries.nnz else 1.0
     colours: dict[str, Any] = {
         "cmap": "viridis" if is_complex else "coolwarm",
-        "norm": Normalize(0 if is_complex else -top, top),
+        "norm": _colour_scale(entries.data, signed=not is_complex),
     }
     links, on_edge = shift.support.tocoo(), entries.row != entries.col
     hearer, heard = places[entries.row[on_edge]], places[entries.col[on_edge]]
@@ -116,6 +116,55 @@ def weights(
     ax.set(title=f"{result.family}: {title}", aspect="equal")
     ax.set_axis_off()
     return ax
+
+
+def beam(
+    shift: Any,
+    target: Any,
+    *results: Result,
+    node: int,
+    wavelength: float = 0.25,
+    positions: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The desired and the achieved power at one node, for a plane wave from each direction.
+
+    `node` is a row of the target. The waves are those of `evdesign.targets.beamformer`.
+    """
+    shift = as_shift(shift)
+    if as_integer(node, "node") >= shift.nodes:
+        raise ValueError(f"node must be below {shift.nodes}, got {node}")
+    if positions is None and shift.positions is None:
+        raise ValueError("a beam pattern needs the positions of the nodes")
+    angles = np.linspace(-180, 180, 721)
+    waves = shift.nodes * beamformer(_layout(shift, positions), wavelength, angles).conj().T
+    outputs = [Goal(shift, target).matrix[node] @ waves]
+    outputs += [result.filter.apply(waves)[node] for result in results]
+    levels = 10 * np.log10(np.maximum(np.abs(outputs) ** 2, _ROUNDING))
+    ax = _axes(ax)
+    ax.plot(angles, levels[0], "k--", linewidth=1, label="desired", zorder=3)
+    for result, level in zip(results, levels[1:], strict=True):
+        ax.plot(angles, level, color=COLOURS[result.family], label=_label(result))
+    ax.set(xlabel="direction (degrees)", ylabel="power (dB)", xlim=(-180, 180))
+    ax.set(xticks=range(-180, 181, 90), ylim=(levels.max() - _BEAM_DEPTH_DB, levels.max() + 3))
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def _label(result: Result) -> str:
+    return f"{result.family}, {result.order} round{'s' * (result.order != 1)}"
+
+
+def _colour_scale(values: Array, signed: bool) -> Normalize:
+    sizes = np.abs(values[values != 0])
+    # A few large weights would leave the rest pale, so the top of the scale is a percentile.
+    low, middle, top = np.percentile(sizes, [25, 50, 98]) if sizes.size else (1.0, 1.0, 1.0)
+    bottom = -top if signed else 0
+    if top < 10 * middle:
+        return Normalize(bottom, top)
+    linear_below = 10 ** np.floor(np.log10(max(low, top / 1e10)))
+    return SymLogNorm(linear_below, vmin=bottom, vmax=top)
 
 
 def _axes(ax: Axes | None) -> Axes:
