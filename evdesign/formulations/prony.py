@@ -21,8 +21,12 @@ from evdesign.result import Draft, Result, score
 from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
 from evdesign.solvers.ev_arma import design_recursion
 
-LARGEST_AUTO_CONE = 40
-"""The order of the cone (2N, or 4N if complex) above which ``"auto"`` leaves Clarabel for ADMM."""
+LARGEST_AUTO_CONE = 32
+"""The order of the cone (2N, or 4N if complex) above which ``"auto"`` leaves Clarabel for ADMM.
+
+ADMM is the faster at every size, but stops within 0.3% of the optimum. Up to here Clarabel finds
+the optimum itself in about a tenth of a second: see ``python -m benchmarks.solvers``.
+"""
 
 _TIME_SETTING = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 
