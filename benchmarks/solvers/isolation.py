@@ -108,6 +108,7 @@ def _stopped(reason: str, note: object) -> Figures:
 def _work(job: Job, sender: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends this process
     tqdm.set_lock(threading.RLock())  # its default is a semaphore, which a killed process leaks
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     _hold_to_one_thread()
     ending: Figures = {}
     try:
@@ -123,6 +124,13 @@ def _work(job: Job, sender: Connection) -> None:
         ending = _stopped("refused", error) if refused else _stopped("failed", repr(error))
     # The kernel's own record catches a peak that fell between two of the parent's looks.
     sender.send(ending | {"finished": True, "peak_mb": peak_megabytes()})
+
+
+def _end_with_parent() -> None:
+    """If the benchmark is killed, nobody is left to hold this process to its limits."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _hold_to_one_thread() -> None:

@@ -41,7 +41,8 @@ class Task:
     def __init__(self, instance: Instance, solver: str) -> None:
         self.instance, self.solver = instance, solver
         self.shift, self.target = instance.shift, instance.target
-        self.other_target = self.target - self.target @ self.shift.matrix / 2
+        # Unequal gains at the inputs. A product with S would leave consensus as it is.
+        self.other_target = self.target * np.linspace(0.9, 1.1, self.shift.nodes)
         self.formulation: Any = None
 
     def build(self) -> None:
