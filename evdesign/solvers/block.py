@@ -82,7 +82,7 @@ def solve_block(block: Block) -> Solved:
         problems = RowProblems(diffusion, support, hops <= block.order, block.cost, commuting=True)
         if block.family == "fir":
             system = np.hstack([problems.shared_matrix(), targets.reshape(len(targets), -1).T])
-            return Solved([np.linalg.qr(system, mode="r")], by_hop)
+            return Solved([np.asarray(np.linalg.qr(system, mode="r"))], by_hop)
         unsent = 1 if block.family == "nv" else 0
         return Solved(solve_rows(problems, targets, block.counts, block.cost, unsent), by_hop)
 

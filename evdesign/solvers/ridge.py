@@ -59,15 +59,14 @@ class RidgeQR:
     @cached_property
     def _null_space(self) -> tuple[Array, Array]:
         """A column of Q that lies in the rows of the floor is a null vector of A."""
-        inverse = get_lapack_funcs("trtri", (self.triangle,))(self.triangle)[0]
-        inverse *= self._floor[:, None]
-        shares = np.einsum("ij,ij->j", inverse.conj(), inverse).real
-        columns = np.flatnonzero(shares > 0.99)
-        # The inverse is good enough to find them, but only a solve keeps A·z at rounding error.
-        units = np.zeros((len(inverse), len(columns)), order="F")
+        # Its pivot is the floor times the size of its coefficients, which rules most columns out.
+        columns = np.flatnonzero(np.abs(self.triangle.diagonal()) < 1e8 * self._floor)
+        units = np.zeros((len(self._floor), len(columns)), order="F")
         units[columns, np.arange(len(columns))] = 1
         trtrs = get_lapack_funcs("trtrs", (self.triangle,))
-        return columns, self._floor[:, None] * trtrs(self.triangle, units)[0]
+        directions = self._floor[:, None] * trtrs(self.triangle, units)[0]
+        null = np.einsum("ij,ij->j", directions.conj(), directions).real > 0.99
+        return columns[null], directions[:, null]
 
 
 def _upper_root(penalty: Array, floor: Array) -> Array:

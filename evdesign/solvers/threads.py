@@ -1,10 +1,10 @@
-"""Spread work over threads, or over the user's executor."""
+"""Share out the cores: BLAS's threads, and the user's executor."""
 
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
@@ -52,18 +52,22 @@ def single_threaded_blas() -> Iterator[None]:
 def run_tasks(
     work: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None = None
 ) -> Iterator[Outcome]:
-    """Like `Executor.map`, but tasks are made only as they are needed. Threads by default."""
-    window = _TASKS_IN_FLIGHT if executor else 2 * cores()
+    """Like `Executor.map`, but tasks are made only as they are needed.
+
+    With no executor they run here, in turn: SciPy's blocked QR holds the interpreter's lock,
+    so threads would only get in each other's way.
+    """
+    if executor is None:
+        yield from map(work, tasks)
+        return
     pending: deque[Future[Outcome]] = deque()
-    with ExitStack() as stack:
-        executor = executor or stack.enter_context(ThreadPoolExecutor(cores()))
-        try:
-            for task in tasks:
-                pending.append(executor.submit(work, task))
-                if len(pending) >= window:
-                    yield pending.popleft().result()
-            while pending:
+    try:
+        for task in tasks:
+            pending.append(executor.submit(work, task))
+            if len(pending) >= _TASKS_IN_FLIGHT:
                 yield pending.popleft().result()
-        finally:
-            for future in pending:
-                future.cancel()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
