@@ -104,7 +104,7 @@ def _descend_jointly(goal: Goal, starts: list[Array], search: Search, options: O
     if known:
         search.follow([((known[0] / unit)[:, None], measure(known[0]))], np.inf)
     target = (goal.matrix / unit[0]).astype(goal.dtype)[None]
-    budget = step_budget(2 * starts[0].size, shift.nodes, options.time_limit)
+    budget = step_budget(2 * starts[0].size * shift.nodes, options.time_limit)
     with workers(shift.nodes) as mapper:
         model = partial(
             Cascade, shift.support, memory=np.zeros(order), cost=Cost(), tapped=False, mapper=mapper
@@ -115,10 +115,10 @@ def _descend_jointly(goal: Goal, starts: list[Array], search: Search, options: O
             point = (start / unit)[:, None]
             if options.norm == "frobenius":
                 reachable = target * (shift._hops <= order)
-                search.run(model(reachable), point, _DECAY, budget)
+                search.follow(search.descent(model(reachable), point, _DECAY), budget)
                 continue
             stages = [model(target, sharpness=sharpness) for sharpness in _SHARPNESSES]
-            each = step_budget(2 * start.size, shift.nodes, None) // (2 * len(stages))
+            each = step_budget(2 * start.size * shift.nodes, None) // (2 * len(stages))
             search.follow(
                 ((at, measure(at[:, 0] * unit)) for at in _in_stages(stages, point, int(each))),
                 budget,

@@ -62,6 +62,13 @@ class TappedTask:
         """Whether the objective is the error alone, and needs no cone solver."""
         return not (self._uses_cone or self._cost.ridge or self._cost.noise)
 
+    @property
+    def targets(self) -> Array:
+        """A new array of the targets, each of unit size."""
+        return (
+            np.array([goal.matrix for goal in self.goals], self.dtype) / self._units[:, None, None]
+        )
+
     def floor(self, order: int) -> float:
         """The share of the objective that no filter of this order can remove."""
         if self._cost.colour is not None:
@@ -69,14 +76,12 @@ class TappedTask:
         return float(np.mean([goal.bound(order) for goal in self.goals]))
 
     def cascade(self, memory: Array, hold_readout: bool = False) -> Cascade:
-        order = len(memory)
-        targets = np.array([goal.matrix for goal in self.goals], self.dtype)
-        targets /= self._units[:, None, None]
+        targets, order = self.targets, len(memory)
         if self._cost.colour is None and self.floor(order) < 1:
             targets *= self.shift._hops <= order  # keep the part out of reach out of the rounding
         return Cascade(
             self.shift.support,
-            targets,
+            self._cost.coloured(targets),
             memory,
             self._cost,
             tapped=True,

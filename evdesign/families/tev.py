@@ -7,6 +7,8 @@ the design with its penalties and constraints, and ``cev`` itself is the filter 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -20,10 +22,13 @@ from evdesign.goal import Goal
 from evdesign.options import Options
 from evdesign.progress import Deadline
 from evdesign.result import Draft, Result
+from evdesign.rows import Cost
+from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.gather import gatherings
 from evdesign.solvers.search import (
+    NEAR_BOUND,
     ROUNDING,
     Search,
-    Shrunk,
     early_stop,
     lazy_walk,
     step_budget,
@@ -33,6 +38,7 @@ from evdesign.solvers.search import (
 # How hard the optimiser holds the weights near 1: see `Shrunk`.
 _DECAY = 10.0
 _FRESH_STARTS = 3
+_GATHERINGS = 2
 _ALTERNATIONS = 2
 # A `cev` filter that is good enough, with weights no larger than this, needs no search.
 _SMALL_WEIGHT = 2.0
@@ -111,21 +117,50 @@ def _design_order(
 def _optimise(
     task: TappedTask, order: int, search: Search, warm: Tapped | None, random: np.random.Generator
 ) -> Tapped:
-    """Descend from the warm start, then from fresh ones while runs stall and steps are left."""
-    blank = Tapped(
-        np.zeros((0, 1 + len(task.goals), task.shift.support.nnz), task.dtype), np.zeros(0)
-    )
-    starts = ([] if warm is None else [warm]) + [blank] * _FRESH_STARTS
-    best = blank
-    for start in starts:
-        point, memory = _lengthen(task, start, order, random)
-        budget = step_budget(point.size, task.shift.nodes, task.options.time_limit)
-        search.run(task.cascade(memory), point, _decay(task), budget)
-        if search.point is not best.point:
-            best = Tapped(search.point, memory)
+    """Try a gathering, the warm start, then fresh starts, for as long as runs stall."""
+    _gather(task, order, search, random)
+    best, taken = Tapped(search.point, np.zeros(order)), len(search.history)
+    for start in ([] if warm is None else [warm]) + [_blank(task)] * _FRESH_STARTS:
         if search.finished:
             break
+        point, memory = _lengthen(task, start, order, random)
+        budget = taken + step_budget(point.size * task.shift.nodes, task.options.time_limit)
+        search.follow(search.descent(task.cascade(memory), point, _decay(task)), budget)
+        if search.point is not best.point:
+            best = Tapped(search.point, memory)
     return best
+
+
+def _gather(task: TappedTask, order: int, search: Search, random: np.random.Generator) -> None:
+    """For a rank-one target within reach, fix the first rounds and optimise the rest."""
+    options = task.options
+    if len(task.goals) > 1 or task.floor(order) > ROUNDING or options.initial is not None:
+        return
+    if options.ridge or options.noise or options.covariance is not None:
+        return
+    for plan in islice(gatherings(task.shift, task.targets[0], order, random), _GATHERINGS):
+        first = np.pad(plan.diffusion[:, None], [(0, 0), (0, 1), (0, 0)])
+        point, memory = _lengthen(task, _blank(task), order - len(first), random)
+        rest = Cascade(
+            task.shift.support, plan.wanted[None], memory, Cost(colour=plan.inputs),
+            tapped=True, mapper=task.mapper,
+        )  # fmt: skip
+        steps = search.descent(rest, point, _DECAY)
+        budget = step_budget(point.size * plan.inputs.shape[1], options.time_limit)
+        # A plan that works converges fast, so a slow one is given up early.
+        search.follow(
+            ((np.concatenate([first, later]), error) for later, error in steps),
+            len(search.history) + budget,
+            least_gain=0.1,
+        )
+        if search.finished:
+            return
+
+
+def _blank(task: TappedTask) -> Tapped:
+    """The filter of no rounds."""
+    shape = (0, 1 + len(task.goals), task.shift.support.nnz)
+    return Tapped(np.zeros(shape, task.dtype), np.zeros(0))
 
 
 def _finish(
@@ -138,14 +173,7 @@ def _finish(
         own = task.candidate(found)
         if search.status == "interrupted":
             return own
-        # Exact least squares may buy a small gain with huge weights, so it must earn its place.
-        solved = task.read_out(found)
-        shrunk, floor = Shrunk(task.cascade(found.memory), _DECAY), task.floor(len(found.memory))
-        merits = [
-            max(each.score - floor, ROUNDING) * shrunk.factor(each.tapped.point)
-            for each in (own, solved)
-        ]
-        return solved if merits[1] < merits[0] else own
+        return min(own, task.read_out(found), key=partial(_merit, task.floor(len(found.memory))))
     try:
         own = task.read_out(found)
         for _ in range(_ALTERNATIONS if task.options.needs_cone_solver else 0):
@@ -153,13 +181,9 @@ def _finish(
                 break
             # The optimiser knew nothing of the sparsity or the constraints: let Φ adapt to them.
             inner = Search("tev, diffusion", deadline, task.options.progress)
-            budget = step_budget(found.point.size, task.shift.nodes, None) / 10
-            inner.run(
-                task.cascade(found.memory, hold_readout=True),
-                own.tapped.point,
-                _decay(task),
-                budget,
-            )
+            budget = step_budget(found.point.size * task.shift.nodes, None) / 10
+            held = task.cascade(found.memory, hold_readout=True)
+            inner.follow(inner.descent(held, own.tapped.point, _decay(task)), budget)
             if inner.status == "interrupted":
                 search.status = inner.status
                 break
@@ -173,6 +197,12 @@ def _finish(
             raise
         return None
     return own
+
+
+def _merit(floor: float, candidate: Candidate) -> float:
+    """Least squares may buy a small gain with huge weights. Twice the weight must gain 16-fold."""
+    excess = max(candidate.score - floor, NEAR_BOUND * floor, ROUNDING)
+    return excess * max(np.abs(candidate.tapped.point).max(), 1) ** 4
 
 
 def _decay(task: TappedTask) -> float:

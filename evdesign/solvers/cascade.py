@@ -12,12 +12,12 @@ from evdesign._types import Array, Sparse
 from evdesign.filters.base import energy
 from evdesign.rows import Cost
 from evdesign.solvers.curvature import Mapper, NodeBlocks
-from evdesign.solvers.kernels import Stack, SupportProduct
+from evdesign.solvers.kernels import Stack, SupportProduct, single_precision
 
 # The columns of the error are independent. Strips of them fit the cache and go to the threads.
 _STRIP = 128
-# The damping of the preconditioner, per unit of RMS error. It fades as the fit improves.
-_DAMPING = 0.1
+# The preconditioner is damped by the relative error to this power, so ever less as it falls.
+_DAMPING_POWER = 0.75
 
 
 class Cascade:
@@ -28,7 +28,8 @@ class Cascade:
 
     Parameters
     ----------
-    targets : ndarray, (targets, N, N)
+    wanted : ndarray, (targets, N, columns)
+        Each H_t·colour.
     memory : ndarray, (rounds,)
         The fixed c_k of the recursion.
     tapped : bool
@@ -42,7 +43,7 @@ class Cascade:
     def __init__(
         self,
         support: Sparse,
-        targets: Array,
+        wanted: Array,
         memory: Array,
         cost: Cost,
         *,
@@ -51,21 +52,22 @@ class Cascade:
         sharpness: float = 1,
         mapper: Mapper = map,
     ) -> None:
-        self._nodes, self._rounds, self._dtype = support.shape[0], len(memory), targets.dtype
+        self._nodes, self._rounds, self._dtype = support.shape[0], len(memory), wanted.dtype
+        self._single = single_precision(self._dtype)
         self._memory, self._cost, self._map = memory, cost, mapper
         self._tapped, self._hold_readout, self._sharpness = tapped, hold_readout, sharpness
-        self._layers = 1 + tapped * len(targets)
+        self._layers = 1 + tapped * len(wanted)
         self._stacks = [Stack(support, self._layers, self._dtype) for _ in memory]
         self._product = SupportProduct(support)
         self._blocks = NodeBlocks(support, self._rounds, mapper)
         self._identity = np.eye(self._nodes, dtype=self._dtype)
-        self._inputs, self._wanted = cost.coloured(self._identity), cost.coloured(targets)
+        self._inputs, self._wanted = cost.coloured(self._identity), wanted
         self.energy = energy(self._wanted)
         # Message powers and singular values need all the columns at once.
         strips = 1 if cost.noise or sharpness > 1 else -(-self._inputs.shape[1] // _STRIP)
         self._strips = [
-            (np.ascontiguousarray(inputs), np.ascontiguousarray(wanted))
-            for inputs, wanted in zip(
+            (np.ascontiguousarray(inputs), np.ascontiguousarray(outputs))
+            for inputs, outputs in zip(
                 np.array_split(self._inputs, strips, axis=1),
                 np.array_split(self._wanted, strips, axis=2),
                 strict=True,
@@ -75,8 +77,8 @@ class Cascade:
 
     def evaluate(self, point: Array) -> tuple[float, Array]:
         self._load(point)
-        parts = list(self._map(self._strip, self._strips))
-        cost, gradient = sum(part[0] for part in parts), sum(part[1] for part in parts)
+        costs, gradients = zip(*self._map(self._strip, self._strips), strict=True)
+        cost, gradient = sum(costs), np.sum(gradients, axis=0)
         if self._cost.ridge:
             cost += self._cost.ridge * energy(point)
             gradient += self._cost.ridge * point
@@ -91,7 +93,7 @@ class Cascade:
         for unit in self._unit_errors():
             rows = np.stack([each[0].copy() for each in self._backward(unit)][::-1], axis=1)
             responses += rows @ rows.conj().swapaxes(1, 2)
-        damping = self._cost.ridge + _DAMPING * self._cost.scale**2 * (cost / self.energy) ** 0.5
+        damping = self._cost.ridge + self._cost.scale**2 * (cost / self.energy) ** _DAMPING_POWER
         noise = self._noise * _row_energies(states) if self._noise else None
         return self._blocks.inverse(states, responses, damping, noise)
 
@@ -101,8 +103,9 @@ class Cascade:
         return np.sqrt(_row_energies(np.array(self._forward(self._inputs)[0]))) / self._cost.scale
 
     def _load(self, point: Array) -> None:
-        for stack, values in zip(self._stacks, point, strict=True):
-            stack.load(values)
+        with np.errstate(over="ignore"):  # a wild trial step, which the line search rejects
+            for stack, values in zip(self._stacks, point, strict=True):
+                stack.load(values)
 
     def _forward(self, inputs: Array) -> tuple[list[Array], Array]:
         """The states X_0 … X_{K−1} that are sent, and the outputs."""
@@ -128,14 +131,14 @@ class Cascade:
         later = None
         for k in range(self._rounds - 1, 0, -1):
             yield layers
-            costate = self._stacks[k].adjoint @ layers.reshape(-1, layers.shape[2])
+            costate = self._stacks[k].adjoint(layers)
             if later is not None:
                 costate += later
             if not self._tapped:
                 costate += errors[0]
             if inject is not None:
                 costate += inject(k)
-            later = np.conj(self._memory[k]) * layers[0] if self._memory[k] else None
+            later = self._memory[k].conj().item() * layers[0] if self._memory[k] else None
             layers[0] = costate
         yield layers
 
@@ -151,7 +154,11 @@ class Cascade:
             cost = energy(errors)
             if self._sharpness > 1 and 0 < cost < np.inf:
                 cost, errors[0] = _soft_spectral(errors[0], self._sharpness)
-            return cost, self._gradient(self._backward(errors), states)
+            # Only the cost needs double precision. In single, the gradient takes half the time.
+            size = np.sqrt(cost) or 1.0
+            derivatives = self._backward((errors / size).astype(self._single))
+            gradient = self._gradient(derivatives, [state.astype(self._single) for state in states])
+            return cost, size * gradient.astype(self._dtype)
 
     def _unit_errors(self) -> Iterator[Array]:
         """The identity for one target at a time, whose backward pass gives the responses."""
@@ -164,7 +171,7 @@ class Cascade:
         gains, gradients = np.zeros_like(powers), []
         for unit in self._unit_errors():
             derivatives = [layers.copy() for layers in self._backward(unit)]
-            first = self._stacks[0].adjoint @ derivatives[-1].reshape(-1, self._nodes)
+            first = self._stacks[0].adjoint(derivatives[-1])
             responses = [first, *(layers[0] for layers in derivatives[:0:-1])]
             gains += _row_energies(np.array(responses))
             # The responses are a backward recursion, so their adjoint runs forward.

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from evdesign._types import Array, Sparse
+from evdesign.solvers.kernels import single_precision
 
 # Rounds are grouped so that a block has at most this many unknowns, unless one round has more.
 _LARGEST_BLOCK = 384
@@ -88,5 +89,5 @@ def _inverse_roots(blocks: Array, damping: float) -> Array:
     diagonal += damping + 1e-11 * diagonal.real.max(axis=1, keepdims=True)
     lower = np.linalg.cholesky(blocks)
     trtri = get_lapack_funcs("trtri", (lower,))
-    single = np.complex64 if np.iscomplexobj(lower) else np.float32
+    single = single_precision(lower.dtype)
     return np.array([trtri(each.conj().T, overwrite_c=True)[0] for each in lower], single)

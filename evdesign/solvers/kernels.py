@@ -6,8 +6,12 @@ from scipy import sparse
 from evdesign._types import Array, Sparse
 from evdesign.patches import compact_blocks
 
-_TILE_ROWS = 16
+_TILE_ROWS = 8
 _ONE_TILE = 64
+
+
+def single_precision(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 class Stack:
@@ -18,12 +22,19 @@ class Stack:
 
     def __init__(self, support: Sparse, layers: int, dtype: np.dtype) -> None:
         self.matrix = sparse.vstack([support] * layers, format="csr", dtype=dtype)
-        self.adjoint = self.matrix.T
+        self._adjoints = {
+            each: self.matrix.T.astype(each) for each in (dtype, single_precision(dtype))
+        }
 
     def load(self, values: Array) -> None:
         """Take the weights, of shape (layers, entries of the support)."""
         self.matrix.data = values.ravel()
-        self.adjoint.data = self.matrix.data.conj()
+        for dtype, adjoint in self._adjoints.items():
+            adjoint.data = self.matrix.data.conj().astype(dtype, copy=False)
+
+    def adjoint(self, layers: Array) -> Array:
+        """Σ_l W_lᴴ·layers[l], in the precision of `layers`."""
+        return self._adjoints[layers.dtype] @ layers.reshape(-1, layers.shape[2])
 
 
 class SupportProduct:

@@ -20,8 +20,6 @@ ROUNDING = 1e-28
 NEAR_BOUND = 1e-4
 """A design this close to the locality bound, relatively, has reached it."""
 
-# A run has stalled when this many steps take less than this share off its error.
-_STALL_STEPS, _STALL_SHARE = 200, 2e-3
 # Without a time limit, the steps are counted so that a design stays reproducible: about this
 # many multiplications by a weight in all, within these limits.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 1.2e10, 300, 5000
@@ -88,22 +86,26 @@ class Search:
     def finished(self) -> bool:
         return self.status != "stalled"
 
-    def run(self, cascade: Cascade, start: Array, decay: float, budget: float) -> None:
-        """Descend from `start` until it stalls, or the search has taken `budget` steps in all."""
+    def descent(
+        self, cascade: Cascade, start: Array, decay: float
+    ) -> Iterator[tuple[Array, float]]:
+        """The optimiser's points from `start` on, with their errors."""
         objective = Shrunk(cascade, decay)
-        steps = (
-            (
-                point,
-                self._floor + cost / objective.factor(point) * (1 - self._floor) / cascade.energy,
-            )
-            for point, cost in descend(objective, start)
-        )
-        self.follow(steps, budget)
+        for point, cost in descend(objective, start):
+            reachable = cost / objective.factor(point) / cascade.energy
+            yield point, self._floor + (1 - self._floor) * reachable
 
     def follow(
-        self, steps: Iterable[tuple[Array, float]], budget: float, patience: int = _STALL_STEPS
+        self,
+        steps: Iterable[tuple[Array, float]],
+        budget: float,
+        patience: int = 200,
+        least_gain: float = 2e-3,
     ) -> None:
-        """Watch any stream of points and their errors, and end it when it is time."""
+        """Take `steps` until the search has taken `budget` in all, or until they stall.
+
+        They have stalled when `patience` of them take less than `least_gain` off their error.
+        """
         lows: list[float] = []
         total = None if math.isinf(budget) else int(budget)
         try:
@@ -118,7 +120,7 @@ class Search:
                     bar.update()
                     self.status = self._verdict(budget)
                     stalled = len(lows) > patience and (
-                        lows[-1] > (1 - _STALL_SHARE) * lows[-1 - patience]
+                        lows[-1] > (1 - least_gain) * lows[-1 - patience]
                     )
                     if self.finished or stalled:
                         return
@@ -148,11 +150,11 @@ def early_stop(error: float, floor: float, tolerance: float | None) -> str | Non
     return "tolerance met" if tolerance is not None and error <= 0.99 * tolerance else None
 
 
-def step_budget(weights: int, nodes: int, time_limit: float | None) -> float:
-    """How many steps a design may take. A time limit replaces the count."""
+def step_budget(work: int, time_limit: float | None) -> float:
+    """How many steps a design of `work` = weights × columns may take. A time limit lifts this."""
     if time_limit is not None:
         return math.inf
-    return int(np.clip(_WORK / (weights * nodes), _FEWEST_STEPS, _MOST_STEPS))
+    return int(np.clip(_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
 
 
 def lazy_walk(support: Sparse, rounds: int, dtype: np.dtype, random: np.random.Generator) -> Array:

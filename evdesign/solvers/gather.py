@@ -1,0 +1,79 @@
+"""A start for rank-one targets, such as consensus: add values up on their way to the centre.
+
+When every node wants a multiple of one weighted sum, values that meet can be added for good.
+That is safe at a node from which all others can still be reached in the rounds that are left.
+The optimiser is then left with a few partial sums to spread in place of N values, and that
+problem it solves to rounding error, where on the whole one it only creeps towards zero.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from evdesign._types import Array
+from evdesign.filters.base import energy
+from evdesign.shift import Shift
+
+
+@dataclass(frozen=True, eq=False)
+class Gathering:
+    """The first rounds' diffusion, and the smaller problem that it leaves.
+
+    The later rounds must turn the states `inputs`, (N, sums), into the outputs `wanted`.
+    """
+
+    diffusion: Array
+    inputs: Array
+    wanted: Array
+
+
+def gatherings(
+    shift: Shift, target: Array, order: int, random: np.random.Generator
+) -> Iterator[Gathering]:
+    """Yield plans for a rank-one target, the longest gathering first. Otherwise yield none."""
+    row, column = np.unravel_index(np.abs(target).argmax(), target.shape)
+    gains, shares = target[:, column], target[row] / target[row, column]
+    if energy(target - np.outer(gains, shares)) > 1e-26 * energy(target):
+        return
+    rounds_to_all = shift._hops[np.abs(gains) > 1e-14 * np.abs(gains).max()].max(axis=0)
+    for rounds in range(min(order - int(rounds_to_all.min()), order - 1), 0, -1):
+        heads = _cover(shift._hops <= rounds, rounds_to_all <= order - rounds, random)
+        yield _route(shift, heads, rounds, gains, shares, random)
+
+
+def _cover(within: Array, allowed: Array, random: np.random.Generator) -> list[int]:
+    """Few allowed heads that hear, in time, every node that any of them can: greedy set cover."""
+    candidates = random.permutation(np.flatnonzero(allowed))
+    within = within[candidates]
+    left, heads = within.any(axis=0), []
+    while left.any():
+        best = within[:, left].sum(axis=1).argmax()
+        heads.append(int(candidates[best]))
+        left &= ~within[best]
+    return heads
+
+
+def _route(
+    shift: Shift, heads: list[int], rounds: int, gains: Array, shares: Array,
+    random: np.random.Generator,
+) -> Gathering:  # fmt: skip
+    """Pass each value towards its nearest head. One that is too far away spreads instead."""
+    rows, columns = shift.support.tocoo().coords
+    distance = shift._hops[heads].min(axis=0)
+    onward = np.arange(shift.nodes)
+    closer = distance[rows] < distance[columns]
+    onward[columns[closer]] = rows[closer]
+    paths, level, diffusion = np.eye(shift.nodes), np.ones(shift.nodes), []
+    for k in range(rounds):
+        spreading = paths[:, distance > rounds].any(axis=1)
+        scattered = 0.3 * (1 + 0.3 * random.standard_normal(len(rows)))
+        weights = np.where(spreading[columns], scattered, rows == onward[columns])
+        paths = shift._on_support(weights) @ paths
+        # Keep each message at the power of the input, which keeps the weights below 1.
+        before, level = level, np.linalg.norm(paths * shares, axis=1)
+        level[level == 0] = 1
+        diffusion.append(weights * (before if k else shares)[columns] / level[rows])
+    sums, group = np.unique(paths / level[:, None], axis=1, return_inverse=True)
+    sizes = np.sqrt(np.bincount(group.ravel(), np.abs(shares) ** 2))
+    return Gathering(np.array(diffusion), sums * sizes, np.outer(gains, sizes))
