@@ -6,12 +6,13 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-from evdesign._checks import as_integer
+from evdesign._checks import DENSE_LIMIT, as_integer
 from evdesign.comparison import Sweep
 from evdesign.errors import Interrupted
 from evdesign.families import FAMILIES, canonical_solver, find_family
 from evdesign.filters import ARMAFilter
 from evdesign.goal import Goal
+from evdesign.local import LocalGoal
 from evdesign.options import OPTION_NAMES, Options
 from evdesign.progress import progress_bar
 from evdesign.result import Draft, Result, score
@@ -92,7 +93,7 @@ def design(
     time_limit : float
         Seconds after which an iterative design returns its best filter so far.
     executor : concurrent.futures.Executor
-        Where blocks of rows are solved. Threads of this process by default.
+        Where blocks of rows are solved: a process pool or a cluster. This process by default.
     progress : bool
         Show a progress bar. By default only for long work, on a terminal.
 
@@ -204,18 +205,27 @@ def _results(goal: Goal, name: str, orders: Sequence[int], options: Options) -> 
     family, started = FAMILIES[name], time.perf_counter()
     drafts = family.drafts(goal, () if family.recursive else orders, options)
     if family.recursive and orders:
-        drafts = _unrolled(next(drafts), orders)
+        drafts = _unrolled(next(drafts), goal, orders)
     for draft in drafts:
         result = score(draft, goal, 0.0, options.tolerance)
         yield replace(result, time=time.perf_counter() - started)
         started = time.perf_counter()
 
 
-def _unrolled(draft: Draft, orders: Sequence[int]) -> Iterator[Draft]:
-    assert isinstance(draft.filter, ARMAFilter)
-    details = {**draft.details, "rate": draft.filter.rate}
-    for order in orders:
-        stopped = draft.filter.unrolled(order)
+def _unrolled(draft: Draft, goal: Goal, orders: Sequence[int]) -> Iterator[Draft]:
+    """An ARMA filter stopped after each number of rounds."""
+    recursion = draft.filter
+    assert isinstance(recursion, ARMAFilter)
+    details = {**draft.details, "rate": recursion.rate}
+    draft = replace(draft, details=details, modal_response=None, nse=None, bound=None)
+    if goal.shift.nodes <= DENSE_LIMIT:
+        yield from (replace(draft, filter=recursion.unrolled(order)) for order in orders)
+        return
+    # Without a dense target, the bound is a by-product of the cheapest local design.
+    view = LocalGoal(goal, orders[-1])
+    for order, local in zip(orders, FAMILIES["fir"].drafts(goal, orders, Options()), strict=True):
+        stopped = recursion.unrolled(order)
+        nse = view.score(stopped)[0]
         yield replace(
-            draft, filter=stopped, details=details, modal_response=None, nse=None, bound=None
+            draft, filter=stopped, nse=nse, bound=local.bound, estimated=True, notes=view.notes
         )

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from evdesign._checks import DENSE_LIMIT
 from evdesign.errors import InfeasibleError, Interrupted
 from evdesign.families import FAMILIES
 from evdesign.filters.base import energy
 from evdesign.goal import Goal
+from evdesign.local import LOCAL_ABOVE
 from evdesign.options import Options
 from evdesign.progress import Deadline
 from evdesign.result import Result, scientific
@@ -31,7 +31,8 @@ def lowest_order(
     tolerance, started = options.tolerance, time.perf_counter()
     deadline = Deadline(options.time_limit)
     first = FAMILIES[family].lowest_order
-    if goal.shift.nodes <= DENSE_LIMIT:
+    # The bound needs the dense target, which a design on a large graph does without.
+    if goal.shift.nodes <= LOCAL_ABOVE or FAMILIES[family].most_nodes:
         first = _first_possible_order(goal, family, options, most)
         most = first + _MOST_EXTRA_ROUNDS if most is None else most
     elif most is None:
