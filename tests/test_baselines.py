@@ -1,0 +1,139 @@
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import pytest
+
+import evdesign as ev
+from evdesign.baselines import fastest_averaging, pdmm
+
+SENSORS = ev.generators.sensor(12, 3, seed=0)
+
+
+def system(unknowns=4, dtype=float, seed=0):
+    """A and y, with no exact solution."""
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, 12, unknowns + 1))
+    table = real + 1j * imaginary if dtype is complex else real
+    return table[:, :-1], table[:, -1]
+
+
+@pytest.mark.parametrize(
+    ("graph", "factor"),
+    [
+        (nx.path_graph(10), np.cos(np.pi / 10)),
+        (nx.path_graph(2), 0),
+        (nx.complete_graph(7), 0),
+        # All edges are alike, so the factor is (λ_max − λ₂) / (λ_max + λ₂) of the Laplacian.
+        (nx.star_graph(8), 8 / 10),
+        (nx.hypercube_graph(4), 6 / 10),
+    ],
+)
+def test_averaging_has_the_known_factor(graph, factor):
+    assert fastest_averaging(graph).factor == pytest.approx(factor, abs=1e-6)
+
+
+@pytest.mark.parametrize("graph", [SENSORS, ev.generators.community(24)])
+def test_averaging_solves_the_semidefinite_program(graph):
+    nodes = graph.nodes
+    unlinked = (graph.adjacency.toarray() + np.eye(nodes)) == 0
+    free = cp.Variable((nodes, nodes), symmetric=True)
+    optimum = cp.Problem(
+        cp.Minimize(cp.sigma_max(free - 1 / nodes)), [free[unlinked] == 0, free.sum(axis=1) == 1]
+    ).solve("CLARABEL")
+
+    averaging = fastest_averaging(graph)
+    weights = averaging.weights.toarray()
+    assert not weights[unlinked].any()
+    np.testing.assert_allclose(weights, weights.T)
+    np.testing.assert_allclose(weights.sum(axis=1), 1)
+    assert np.linalg.norm(weights - 1 / nodes, 2) == pytest.approx(optimum, abs=1e-6)
+    assert averaging.factor == pytest.approx(optimum, abs=1e-6)
+    error = np.linalg.matrix_power(weights, 7) - 1 / nodes
+    assert averaging.nse(7) == pytest.approx(np.sum(error**2))
+
+
+@pytest.mark.parametrize("graph", [nx.path_graph(1001), nx.complete_graph(100)])
+def test_averaging_refuses_a_large_graph(graph):
+    with pytest.raises(ValueError, match="limited to 1000 nodes and 4000 edges"):
+        fastest_averaging(nx.to_scipy_sparse_array(graph))
+
+
+@pytest.mark.parametrize(
+    ("links", "cause"),
+    [(np.eye(3, k=1), "one-way"), (np.eye(3), "3 components"), (np.eye(1), "at least 2 nodes")],
+)
+def test_baselines_need_a_connected_undirected_graph(links, cause):
+    with pytest.raises(ValueError, match=cause):
+        fastest_averaging(links)
+    with pytest.raises(ValueError, match=cause):
+        pdmm(links, np.eye(len(links)), np.ones(len(links)), rounds=1)
+
+
+@pytest.mark.parametrize("averaging", [1, 0.5])
+def test_pdmm_is_the_textbook_iteration_with_a_dual_on_each_link(averaging):
+    matrix, y = system()
+    step, heard = 0.3, [np.flatnonzero(row) for row in SENSORS.adjacency.toarray()]
+    duals = {(i, j): np.zeros(4) for i in range(12) for j in heard[i]}
+    sent = 0
+    for _ in range(9):
+        x = [
+            np.linalg.solve(
+                np.outer(row, row) + step * len(heard[i]) * np.eye(4),
+                row * y[i] - sum(np.sign(j - i) * duals[i, j] for j in heard[i]),
+            )
+            for i, row in enumerate(matrix)
+        ]
+        sent += sum(map(len, x))
+        duals = {
+            (j, i): (1 - averaging) * duals[j, i]
+            + averaging * (duals[i, j] + 2 * step * np.sign(j - i) * x[i])
+            for i, j in duals
+        }
+    run = pdmm(SENSORS, matrix, y, rounds=9, step=step, averaging=averaging)
+    solution = np.linalg.pinv(matrix) @ y
+    np.testing.assert_allclose(run.estimates, x)
+    assert run.errors[-1] == pytest.approx(np.mean((x - solution) ** 2) / np.mean(solution**2))
+    assert run.messages == sent
+
+
+@pytest.mark.parametrize(("unknowns", "dtype"), [(4, float), (4, complex), (30, float)])
+def test_pdmm_converges_to_the_least_squares_solution(unknowns, dtype):
+    matrix, y = system(unknowns, dtype)
+    matrix.flags.writeable = y.flags.writeable = False
+    run = pdmm(SENSORS, matrix, y, rounds=1200, averaging=0.9)
+    np.testing.assert_allclose(run.estimates - np.linalg.pinv(matrix) @ y, 0, atol=1e-8)
+
+
+def test_plain_pdmm_converges_too():
+    matrix, y = system(2)
+    run = pdmm(SENSORS, matrix, y, rounds=4000)
+    np.testing.assert_allclose(run.estimates - np.linalg.pinv(matrix) @ y, 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+def test_no_step_on_a_fine_grid_clearly_beats_the_tuned_one(scale):
+    matrix, y = system()
+    errors = [
+        pdmm(SENSORS, scale * matrix, y, rounds=40, step=step * scale**2).errors[-1]
+        for step in np.geomspace(1e-4, 1e4, 161)
+    ]
+    assert pdmm(SENSORS, scale * matrix, y, rounds=40).errors[-1] <= 1.05 * min(errors)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "cause"),
+    [
+        ({"matrix": np.ones((11, 4))}, ValueError, "one row for each of 12"),
+        ({"matrix": np.full((12, 4), np.nan)}, ValueError, "matrix must be finite"),
+        ({"observations": np.ones((12, 1))}, ValueError, "observations must have shape"),
+        ({"observations": np.zeros(12)}, ValueError, "solution is zero"),
+        ({"rounds": 0}, ValueError, "rounds must be at least"),
+        ({"rounds": 10**12}, ValueError, "rounds must be at most"),
+        ({"rounds": 2.5}, TypeError, "rounds must be an integer"),
+        ({"step": 0}, ValueError, "step must be positive"),
+        ({"averaging": 1.5}, ValueError, "averaging must be at most 1"),
+    ],
+)
+def test_pdmm_names_bad_input(change, error, cause):
+    matrix, y = system()
+    with pytest.raises(error, match=cause):
+        pdmm(SENSORS, **{"matrix": matrix, "observations": y, "rounds": 5} | change)
