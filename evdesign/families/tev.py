@@ -37,6 +37,7 @@ from evdesign.solvers.search import (
 
 # How hard the optimiser holds the weights near 1: see `Shrunk`.
 _DECAY = 10.0
+_GATHERED_DECAY = 100.0  # few sums leave many weights free, and small ones converge faster
 _FRESH_STARTS = 3
 _GATHERINGS = 2
 _ALTERNATIONS = 2
@@ -99,6 +100,13 @@ def _design_order(
     to_beat = rival.score if rival is not None and task.is_plain else np.inf
     search = Search(f"tev, order {order}", deadline, options.progress, floor, tolerance, to_beat)
     found = _optimise(task, order, search, warm, random)
+    if rival is not None and search.error > to_beat and search.status in ("stalled", "step limit"):
+        # As on a smooth target, where random starts are slow to reach what `cev` has at once.
+        budget = step_budget(found.point.size * task.shift.nodes, options.time_limit) / 2
+        steps = search.descent(task.cascade(rival.tapped.memory), rival.tapped.point, 0.0)
+        search.follow(steps, len(search.history) + budget)
+        if search.point is not found.point:
+            found = Tapped(search.point, rival.tapped.memory)
     try:
         own = _finish(task, found, search, deadline, has_rival=rival is not None)
     except KeyboardInterrupt:
@@ -145,7 +153,7 @@ def _gather(task: TappedTask, order: int, search: Search, random: np.random.Gene
             task.shift.support, plan.wanted[None], memory, Cost(colour=plan.inputs),
             tapped=True, mapper=task.mapper,
         )  # fmt: skip
-        steps = search.descent(rest, point, _DECAY)
+        steps = search.descent(rest, point, _GATHERED_DECAY)
         budget = step_budget(point.size * plan.inputs.shape[1], options.time_limit)
         # A plan that works converges fast, so a slow one is given up early.
         search.follow(

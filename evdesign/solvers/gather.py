@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from evdesign._types import Array
 from evdesign.filters.base import energy
@@ -36,26 +37,32 @@ def gatherings(
     gains, shares = target[:, column], target[row] / target[row, column]
     if energy(target - np.outer(gains, shares)) > 1e-26 * energy(target):
         return
-    rounds_to_all = shift._hops[np.abs(gains) > 1e-14 * np.abs(gains).max()].max(axis=0)
-    for rounds in range(min(order - int(rounds_to_all.min()), order - 1), 0, -1):
-        heads = _cover(shift._hops <= rounds, rounds_to_all <= order - rounds, random)
+    to_receivers = shift._hops[np.abs(gains) > 1e-14 * np.abs(gains).max()]
+    for rounds in range(min(order - int(to_receivers.max(axis=0).min()), order - 1), 0, -1):
+        heads = _heads(shift._hops <= rounds, to_receivers, order - rounds)
         yield _route(shift, heads, rounds, gains, shares, random)
 
 
-def _cover(within: Array, allowed: Array, random: np.random.Generator) -> list[int]:
-    """Few allowed heads that hear, in time, every node that any of them can: greedy set cover."""
-    candidates = random.permutation(np.flatnonzero(allowed))
-    within = within[candidates]
-    left, heads = within.any(axis=0), []
-    while left.any():
-        best = within[:, left].sum(axis=1).argmax()
-        heads.append(int(candidates[best]))
-        left &= ~within[best]
-    return heads
+def _heads(within: Array, to_receivers: Array, rounds_left: int) -> Array:
+    """The fewest nodes at which the values can meet in time: a set cover.
+
+    A head costs more for each receiver that it reaches only in the very last round.
+    """
+    allowed = np.flatnonzero(to_receivers.max(axis=0) <= rounds_left)
+    last_minute = np.count_nonzero(to_receivers[:, allowed] == rounds_left, axis=0)
+    covers = within[allowed][:, within[allowed].any(axis=0)]
+    chosen = milp(
+        1 + last_minute / (last_minute.mean() or 1),
+        integrality=1,
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(covers.T, 1),
+        options={"node_limit": 20, "mip_rel_gap": 0.05},  # a good cover will do
+    ).x
+    return allowed if chosen is None else allowed[chosen > 0.5]
 
 
 def _route(
-    shift: Shift, heads: list[int], rounds: int, gains: Array, shares: Array,
+    shift: Shift, heads: Array, rounds: int, gains: Array, shares: Array,
     random: np.random.Generator,
 ) -> Gathering:  # fmt: skip
     """Pass each value towards its nearest head. One that is too far away spreads instead."""
@@ -64,16 +71,16 @@ def _route(
     onward = np.arange(shift.nodes)
     closer = distance[rows] < distance[columns]
     onward[columns[closer]] = rows[closer]
-    paths, level, diffusion = np.eye(shift.nodes), np.ones(shift.nodes), []
-    for k in range(rounds):
+    paths, level, diffusion = np.eye(shift.nodes), shares, []
+    for _ in range(rounds):
         spreading = paths[:, distance > rounds].any(axis=1)
         scattered = 0.3 * (1 + 0.3 * random.standard_normal(len(rows)))
         weights = np.where(spreading[columns], scattered, rows == onward[columns])
         paths = shift._on_support(weights) @ paths
         # Keep each message at the power of the input, which keeps the weights below 1.
         before, level = level, np.linalg.norm(paths * shares, axis=1)
-        level[level == 0] = 1
-        diffusion.append(weights * (before if k else shares)[columns] / level[rows])
-    sums, group = np.unique(paths / level[:, None], axis=1, return_inverse=True)
+        divisor = np.where(level > 0, level, 1)  # a node with nothing to send stays silent
+        diffusion.append(weights * before[columns] / divisor[rows])
+    sums, group = np.unique(paths / divisor[:, None], axis=1, return_inverse=True)
     sizes = np.sqrt(np.bincount(group.ravel(), np.abs(shares) ** 2))
     return Gathering(np.array(diffusion), sums * sizes, np.outer(gains, sizes))

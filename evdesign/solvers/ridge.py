@@ -13,6 +13,7 @@ from evdesign._types import Array
 # near where `numpy.linalg.lstsq` cuts singular values off.
 _FLOOR = 1e-12
 _BLOCK = 16
+_MOST_PASSES = 8
 
 
 class RidgeQR:
@@ -49,11 +50,14 @@ class RidgeQR:
         trtrs = get_lapack_funcs("trtrs", (self.triangle, projected))
         weights = trtrs(self.triangle[:count, :count], projected[:count])[0]
         # Rounding error over the square of the floor leaves weights of 1e8 in directions that
-        # change nothing. Those directions are only nearly orthonormal, so remove them twice.
+        # change nothing. Those directions are only nearly orthonormal, so remove them in passes.
         columns, directions = self._null_space
         null, floor = directions[:count, columns < count], self._floor[:count, None]
-        for _ in range(2 if null.size else 0):
-            weights -= null @ (null.conj().T @ (floor * weights)) / floor
+        for _ in range(_MOST_PASSES if null.size else 0):
+            idle = null @ (null.conj().T @ (floor * weights)) / floor
+            weights -= idle
+            if np.all(np.abs(idle).max(axis=0) <= np.abs(weights).max(axis=0)):
+                break
         return weights
 
     @cached_property
