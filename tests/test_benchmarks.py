@@ -1,0 +1,20 @@
+"""The benchmarks keep running. Their times are not judged here."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("name", ["design", "prony", "reading", "runtime", "scaling", "tev"])
+def test_a_benchmark_runs_at_a_small_size(name):
+    finished = subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}", "--quick"],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert finished.returncode == 0, finished.stderr
+    assert any(character.isdigit() for character in finished.stdout)

@@ -1,0 +1,129 @@
+"""The local path, which forms no N × N matrix, and the executor."""
+
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator, expm_multiply
+
+import evdesign as ev
+from evdesign.solvers import rowwise
+from tests.oracles import nse, random_case
+
+HEAT = ev.targets.heat(10)
+MEDIUM = ev.Shift.from_adjacency(ev.generators.sensor(400, 5))
+
+
+@pytest.fixture(scope="module")
+def large():
+    return ev.Shift.from_adjacency(ev.generators.sensor(5200, 4, connected=False))
+
+
+def heat_error(shift, result):
+    x = np.random.default_rng(5).standard_normal((shift.nodes, 32))
+    return nse(result.filter.apply(x), expm_multiply(-10 * shift.matrix, x))
+
+
+@pytest.mark.parametrize("family", ["fir", "nv", "cev"])
+@pytest.mark.parametrize("form", ["response", "sparse", "operator", "dense"])
+def test_the_local_path_agrees_with_the_dense_one(family, form):
+    scattered = sparse.random_array((400, 400), density=0.02, rng=0) + MEDIUM.matrix @ MEDIUM.matrix
+    forms = {
+        "sparse": scattered,
+        "operator": aslinearoperator(scattered),
+        "dense": scattered.toarray(),
+    }
+    target = forms.get(form, HEAT)
+    local, dense = (ev.design(MEDIUM, target, family, 3, solver=s) for s in ("local", "direct"))
+    assert (local.solver, local.estimated, local.notes) == ("local", False, ())
+    assert local.nse == pytest.approx(dense.nse, rel=1e-6)
+    assert local.bound == pytest.approx(dense.bound, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["random-walk", "directed"])
+def test_the_local_path_on_shifts_that_are_not_symmetric(kind):
+    graph = nx.gnp_random_graph(150, 0.03, seed=1, directed=kind == "directed")
+    shift = ev.Shift.from_adjacency(graph, "laplacian" if kind == "directed" else kind)
+    exact = expm_multiply(-3 * shift.matrix, np.eye(150))
+    local = ev.design(shift, ev.targets.heat(3), "cev", 3, solver="local")
+    assert local.nse == pytest.approx(ev.design(shift, exact, "cev", 3).nse, rel=1e-4)
+    assert local.filter.dtype == float
+
+
+def test_a_large_graph_forms_no_square_matrix_and_says_that_it_estimates(large):
+    tracemalloc.start()
+    result = ev.design(large, HEAT, "cev", 4)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < large.nodes**2  # one byte an entry
+    assert result.estimated
+    assert "estimated" in str(result)
+    assert result.nse == pytest.approx(heat_error(large, result), rel=0.05)
+
+
+def test_a_sharp_response_is_flagged(large):
+    result = ev.design(large, ev.targets.lowpass(0.25), "fir", 3)
+    assert any("too sharp" in note for note in result.notes)
+
+
+def test_a_tolerance_and_an_arma_sweep_work_on_a_large_graph(large):
+    result = ev.design(large, ev.targets.heat(1), "fir", tolerance=1e-6)
+    assert result.nse <= 1e-6 < ev.design(large, ev.targets.heat(1), "fir", result.order - 1).nse
+    table = ev.sweep(large, ev.targets.tikhonov(0.5), ["arma"], [2, 8])
+    assert table["arma", 8].nse < 0.5**16 < table["arma", 2].nse < 0.5**4
+
+
+@pytest.mark.parametrize("family", ["tev", "ev", "sicev", "siev", "ev-arma", "sieva"])
+def test_dense_families_refuse_a_large_graph_and_name_another(large, family):
+    with pytest.raises(ValueError, match=r"limited to \d+ nodes.*'cev'"):
+        ev.design(large, HEAT, family, None if family in ("ev-arma", "sieva") else 3)
+
+
+@pytest.mark.parametrize("options", [{"l1": 0.1}, {"solver": "direct"}])
+def test_dense_solvers_refuse_a_large_graph(large, options):
+    with pytest.raises(ValueError, match="limited to 5000 nodes"):
+        ev.design(large, HEAT, "cev", 3, **options)
+
+
+@pytest.mark.parametrize("family", ["nv", "cev"])
+@pytest.mark.parametrize(
+    "options", [{}, {"noise": 0.1, "ridge": 0.01, "covariance": np.eye(12) + 1}]
+)
+def test_a_row_too_large_to_form_is_solved_without_its_matrix(family, options, monkeypatch):
+    shift, target = random_case(0, 12, is_complex=True)
+    expected = ev.design(shift, target, family, 3, **options).filter.to_dense()
+    monkeypatch.setattr(rowwise, "MOST_BLOCK_ENTRIES", 1)
+    found = ev.design(shift, target, family, 3, **options).filter.to_dense()
+    assert np.allclose(found, expected, atol=1e-6)
+
+
+def test_the_hubs_of_a_collaboration_network(data):
+    shift = ev.Shift.from_adjacency(ev.read_graph(data / "graphs/CA-GrQc.txt"))
+    result = ev.design(shift, HEAT, "cev", 2)
+    assert result.nse == pytest.approx(heat_error(shift, result), rel=0.2)
+
+
+def test_a_task_carries_only_its_part_of_the_graph(large):
+    sizes = []
+
+    class Watching(ThreadPoolExecutor):
+        def submit(self, work, block):
+            sizes.append(block.patch.shape[0])
+            return super().submit(work, block)
+
+    with Watching(1) as executor:
+        ev.design(large, ev.targets.heat(1), "fir", 2, executor=executor)
+    assert len(sizes) > 20
+    assert max(sizes) < large.nodes / 4
+
+
+def test_a_process_pool_gives_the_serial_result():
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        spread = ev.design(MEDIUM, HEAT, "cev", 3, executor=pool)
+    assert np.array_equal(
+        spread.filter.to_dense(), ev.design(MEDIUM, HEAT, "cev", 3).filter.to_dense()
+    )
