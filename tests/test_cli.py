@@ -79,9 +79,21 @@ def test_files_give_the_shift_the_target_and_the_covariance(run, tmp_path):
     assert np.allclose(ev.load("f.npz").to_dense(), np.eye(12) - laplacian)
 
 
+def test_apply_centres_the_signals_and_writes_a_file_for_each_filter_of_a_bank(run):
+    targets = [ev.targets.heat(2), ev.targets.consensus()]
+    bank = ev.design_bank(ev.generators.sensor(6, 2), targets, order=2).filter
+    bank.save("bank.npz")
+    x = 280 + np.random.default_rng(0).standard_normal((9, 6))
+    np.savetxt("x.csv", x, delimiter=",", header="0,1,2,3,4,5", comments="")
+    assert run("apply bank.npz x.csv --centre -o y.csv")[0] == 0
+    for index, member in enumerate(bank):
+        expected = x.mean(0) + (x - x.mean(0)) @ member.to_dense().T
+        assert np.allclose(np.loadtxt(f"y-{index}.csv", delimiter=",", skiprows=1), expected)
+
+
 def test_flags_override_a_problem_file(run, tmp_path):
     (tmp_path / "sub").mkdir()
-    (tmp_path / "sub/edges.csv").write_text("a,b\nb,c\nc,d\nd,e\n".replace(",", " "))
+    (tmp_path / "sub/edges.csv").write_text("a b\nb c\nc d\nd e\n")
     (tmp_path / "sub/p.toml").write_text(
         'graph = "edges.csv"\ntarget = "consensus"\nfamily = "tev"\norder = 2\ntime-limit = 5\n'
     )

@@ -34,6 +34,12 @@ def register(subparsers: Any) -> None:
         metavar="N",
         help="stop an ARMA filter after N iterations (default: run to convergence)",
     )
+    parser.add_argument(
+        "--centre",
+        "--center",
+        action="store_true",
+        help="take each node's mean off first and add it back after, as a Wiener filter expects",
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add_table_options(parser)
     parser.set_defaults(run=run)
@@ -50,12 +56,15 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--iterations applies to ARMA filters, and this is {saved.family}")
     options = given_options(args, read_signals)
     table = read_signals(args.signals, saved.labels, nodes=saved.nodes, **options)
+    if args.centre and table.values.shape[1] < 2:
+        raise ValueError("--centre needs at least two signals: one signal is its own mean")
 
     with np.errstate(over="ignore", invalid="ignore"):
+        means = table.values.mean(axis=1, keepdims=True) if args.centre else 0
         if isinstance(saved, ARMAFilter):
-            filtered = saved.apply(table.values, iterations=args.iterations)
+            filtered = means + saved.apply(table.values - means, iterations=args.iterations)
         else:
-            filtered = saved.apply(table.values)
+            filtered = means + saved.apply(table.values - means)
     if not np.isfinite(filtered).all():
         raise ValueError("the filtered values overflow; scale the signals down")
     results = {output: filtered}
