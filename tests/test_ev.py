@@ -91,6 +91,12 @@ def test_a_defective_shift_and_a_saved_filter(tmp_path):
     assert nse(ev.load(tmp_path / "ev.npz").to_dense(), target) < 1e-6
 
 
+@pytest.mark.parametrize("family", ["ev", "tev"])
+def test_a_target_wholly_out_of_reach_gives_the_zero_filter(family):
+    result = ev.design(np.eye(5, k=1), np.eye(5, k=4), family, 2)
+    assert (result.nse, result.bound, result.status) == (1, 1, "at the bound")
+
+
 def test_a_sweep_never_rises_and_is_seeded():
     target = response_matrix(GRAPH, LOWPASS)
     first, again = (ev.sweep(GRAPH, target, ["ev"], [1, 2], seed=3) for _ in range(2))

@@ -46,14 +46,12 @@ def design_ev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[D
             floor, tolerance = 0.0, None
         deadline = Deadline(options.time_limit)
         search = Search(f"ev, order {order}", deadline, options.progress, floor, tolerance)
-        starts = _starts(goal, order, best, options, random)
+        known = _known_filters(goal, order, best, options)
         if step is None:
-            best = _descend_jointly(goal, starts, search, options)
+            best = _descend_jointly(goal, known, search, options, random)
         else:
-            # The history begins at the best start that is a filter in its own right.
-            start = min(starts[:-_FRESH_STARTS] or starts, key=_measure(goal, options))
             budget = np.inf if options.time_limit else 1 + _MOST_SWEEPS * order
-            search.follow(_block_descent(goal, start, step, options), budget, patience=2 * order)
+            search.follow(_block_descent(goal, known[0], step, options), budget, patience=2 * order)
             best = search.point
         history = tuple(search.history)
         yield ev_draft(
@@ -65,17 +63,14 @@ def _measure(goal: Goal, options: Options) -> Callable[[Array], float]:
     return partial(relative_error, goal, norm=options.norm)
 
 
-def _starts(
-    goal: Goal, order: int, earlier: Array | None, options: Options, random: np.random.Generator
-) -> list[Array]:
-    """The user's or the last order's weights, the classical filter, and the random starts."""
+def _known_filters(goal: Goal, order: int, earlier: Array | None, options: Options) -> list[Array]:
+    """The user's or the last order's weights and the classical filter, the best first."""
     known = [] if earlier is None else [np.pad(earlier, [(0, order - len(earlier)), (0, 0)])]
-    if options.initial is None and (classical := _classical(goal, order)) is not None:
-        known.append(classical)
-    walks = [lazy_walk(goal.shift.support, order, goal.dtype, random) for _ in range(_FRESH_STARTS)]
-    for walk in walks:
-        walk[0] *= np.linalg.norm(goal.matrix, 2) / order
-    return known + walks
+    if options.initial is None:
+        classical = _classical(goal, order)
+        idle = np.zeros((order, goal.shift.support.nnz), goal.dtype)
+        known.append(idle if classical is None else classical)
+    return sorted(known, key=_measure(goal, options))
 
 
 def _classical(goal: Goal, order: int) -> Array | None:
@@ -88,21 +83,21 @@ def _classical(goal: Goal, order: int) -> Array | None:
     return np.array([space.entries(alpha) for alpha in alphas], goal.dtype)
 
 
-def _descend_jointly(goal: Goal, starts: list[Array], search: Search, options: Options) -> Array:
+def _descend_jointly(
+    goal: Goal, known: list[Array], search: Search, options: Options, random: np.random.Generator
+) -> Array:
     """L-BFGS on all matrices at once, for a target of unit gain."""
-    shift, order, measure = goal.shift, len(starts[0]), _measure(goal, options)
+    shift, order, measure = goal.shift, len(known[0]), _measure(goal, options)
     unit = np.ones((order, 1))
     unit[0] = np.linalg.norm(goal.matrix, 2)
-    known, walks = starts[:-_FRESH_STARTS], starts[-_FRESH_STARTS:]
-    known.sort(key=measure)
-    if options.initial is not None:
-        starts = known
-    elif known and measure(known[0]) > _GOOD_START:
-        starts = [walks[0], *known, *walks[1:]]
-    else:
-        starts = known + walks
-    if known:
-        search.follow([((known[0] / unit)[:, None], measure(known[0]))], np.inf)
+    search.follow([((known[0] / unit)[:, None], measure(known[0]))], np.inf)
+    starts = known
+    if options.initial is None:
+        walks = [lazy_walk(shift.support, order, goal.dtype, random) for _ in range(_FRESH_STARTS)]
+        for walk in walks:
+            walk[0] *= unit[0] / order
+        ahead = int(search.error > _GOOD_START)
+        starts = walks[:ahead] + known + walks[ahead:]
     target = (goal.matrix / unit[0]).astype(goal.dtype)[None]
     budget = step_budget(2 * starts[0].size * shift.nodes, options.time_limit)
     with workers(shift.nodes) as mapper:

@@ -58,17 +58,26 @@ def design_tev_many(
     random = np.random.default_rng(options.seed)
     task = TappedTask(goals, options)
     warm = None if options.initial is None else _read_start(task, options.initial, orders[0])
-    best = None
+    # Idle rounds keep a filter's error, but might break the user's terms.
+    can_lengthen = options.constraints is None and options.penalty is None
+    best = earlier = None
     for order in orders:
         check_search_size("tev", task.shift.nodes, order, 1 + len(goals))
+        if best is not None and can_lengthen:
+            earlier = task.candidate(_lengthen(task, best.tapped, order), best.drafts)
         with workers(task.shift.nodes) as task.mapper:
-            earlier = (
-                None
-                if best is None
-                else task.candidate(_lengthen(task, best.tapped, order), best.drafts)
-            )
             best, warm = _design_order(task, order, earlier, warm, random)
         yield best.drafts
+
+
+def _rival(task: TappedTask, order: int, earlier: Candidate | None) -> Candidate | None:
+    """The filter to beat: ``cev``, or the one of the order before."""
+    try:
+        drafts = next(design_many("cev", task.goals, [order], task.options))
+    except InfeasibleError:
+        return earlier  # another diffusion may meet the constraints
+    cev = task.candidate(task.unpack([draft.filter for draft in drafts]), drafts)
+    return earlier if earlier is not None and earlier.score <= cev.score else cev
 
 
 def _design_order(
@@ -80,14 +89,7 @@ def _design_order(
 ) -> tuple[Candidate, Tapped | None]:
     """Return the best filter of this order, and the optimiser's own, to start the next."""
     options, started = task.options, time.monotonic()
-    rivals = [] if earlier is None else [earlier]
-    try:
-        drafts = next(design_many("cev", task.goals, [order], options))
-        rivals.append(task.candidate(task.unpack([draft.filter for draft in drafts]), drafts))
-    except InfeasibleError:
-        pass  # another diffusion may meet the constraints
-    rival = min(rivals, key=lambda each: each.score, default=None)
-    floor = task.floor(order)
+    rival, floor = _rival(task, order, earlier), task.floor(order)
     tolerance = options.tolerance if task.is_plain else None
     if rival is not None and np.abs(rival.tapped.point).max() <= _SMALL_WEIGHT * (1 + 1e-9):
         status = early_stop(rival.score, floor, tolerance)
@@ -114,7 +116,7 @@ def _design_order(
         own = None if options.needs_cone_solver else task.candidate(found)
         if own is None and rival is None:
             raise
-    if own is None or (rival is not None and rival.score < own.score > 100 * ROUNDING):
+    if own is None or (rival is not None and own.score > max(rival.score, 100 * ROUNDING)):
         assert rival is not None
         source = "the filter of the order before" if rival is earlier else "the cev filter"
         note = f"the search did not improve on {source}, so these are its weights"

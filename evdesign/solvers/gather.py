@@ -73,7 +73,7 @@ def _route(
     onward[columns[closer]] = rows[closer]
     paths, level, diffusion = np.eye(shift.nodes), shares, []
     for _ in range(rounds):
-        spreading = paths[:, distance > rounds].any(axis=1)
+        spreading = np.abs(paths) @ (distance > rounds) > 0
         scattered = 0.3 * (1 + 0.3 * random.standard_normal(len(rows)))
         weights = np.where(spreading[columns], scattered, rows == onward[columns])
         paths = shift._on_support(weights) @ paths
