@@ -48,7 +48,7 @@ def main() -> None:
     print(f"{name}, low-pass")
     print(f"NSE at order 10: lstsq {lstsq_loop(shift, target, 10):.4e}, cev {design(10):.4e}")
     times = best_times(lambda: lstsq_loop(shift, target, 10), lambda: design(10), repeats=repeats)
-    report("order 10: lstsq loop / cev", *times, target="at least 2")
+    report("order 10: lstsq loop / cev", times[0], times[1], "at least 2")
 
     found: list[float] = []
     (slow,) = best_times(lambda: found.append(stacked_cvxpy(shift, target, 6)), repeats=1)
@@ -61,7 +61,7 @@ def main() -> None:
         lambda: design(20),
         repeats=repeats,
     )
-    report("sweep over orders 1 to 20 / one design of order 20", *times, target="at most 4")
+    report("sweep over orders 1 to 20 / one design of order 20", times[0], times[1], "at most 4")
 
 
 if __name__ == "__main__":

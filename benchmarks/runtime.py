@@ -24,6 +24,7 @@ def main() -> None:
         shift, heat = ev.Shift.from_adjacency(graph), ev.targets.heat(10)
         fir = ev.design(shift, heat, "fir", ORDER, method="chebyshev").filter
         cev = ev.design(shift, heat, "cev", ORDER).filter
+        assert isinstance(cev, ev.FIRFilter)
         theirs = pygsp.graphs.Graph(graph.adjacency)
         theirs.estimate_lmax()
         kernel = pygsp.filters.Heat(theirs, 10)
@@ -39,8 +40,8 @@ def main() -> None:
                 repeats=2 if quick else 40,
             )
             case = f"{nodes} nodes, {signals} signals, order {ORDER}"
-            report(f"{case}: PyGSP / fir", *times[:2], target="at least 1.3")
-            report(f"{case}: cev / its products", *times[2:], target="at most 1.5")
+            report(f"{case}: PyGSP / fir", times[0], times[1], "at least 1.3")
+            report(f"{case}: cev / its products", times[2], times[3], "at most 1.5")
 
 
 if __name__ == "__main__":

@@ -11,12 +11,12 @@ import evdesign as ev
 from evdesign.deploy.mpi import DistributedFilter
 
 
-def measure(nodes):
+def measure(nodes: np.ndarray) -> np.ndarray:
     """Stands in for reading the sensors of these nodes."""
     return np.cos(nodes)
 
 
-def main(path):
+def main(path: str) -> None:
     with DistributedFilter(path) as part:
         y = part.gather(part.apply(measure(part.nodes)))
     if y is not None:  # on rank 0
