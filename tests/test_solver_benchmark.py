@@ -198,7 +198,9 @@ def test_ctrl_c_keeps_the_rows_so_far(tmp_path, monkeypatch):
         return run_isolated(job, limits)
 
     monkeypatch.setattr(runner, "run_isolated", interrupted_at_eight)
-    assert command.main(["--quick", "--solvers", "structured", "-o", str(tmp_path)]) == 130
+    assert (
+        command.main(["--sizes", "6", "8", "--solvers", "structured", "-o", str(tmp_path)]) == 130
+    )
     assert [row["nodes"] for row in read_rows(tmp_path)] == ["6"]
 
 

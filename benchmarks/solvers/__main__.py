@@ -20,7 +20,7 @@ from benchmarks.solvers.tasks import TASKS
 from evdesign._atomic import check_writable
 
 _SOLVERS = (STRUCTURED, "CLARABEL", "SCS")
-_QUICK_SIZES = (6, 8)
+_QUICK_SIZES = (8,)
 _QUICK_PROBLEM, _QUICK_TASK = PROBLEMS / "least_squares.toml", "ev-step"
 
 
@@ -33,7 +33,7 @@ def _positive(text: str) -> float:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.solvers", description=__doc__)
     add = parser.add_argument
-    add("--quick", action="store_true", help="two tiny graphs, and one task of the catalogue")
+    add("--quick", action="store_true", help="one tiny graph, and one task of the catalogue")
     add("--also", nargs="+", default=[], metavar="SOLVER", help="more CVXPY solvers, such as OSQP")
     add("--solvers", nargs="+", default=_SOLVERS, metavar="SOLVER",
         help=f"in place of {' '.join(_SOLVERS)}")  # fmt: skip
