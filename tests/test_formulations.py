@@ -1,5 +1,7 @@
 """The CVXPY problems of `fir`, `nv` and `cev`."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -82,6 +84,25 @@ def test_refit_is_least_squares_on_the_weights_that_remain(constraints):
     assert np.allclose(refitted.filter.to_dense().ravel(), expected, atol=1e-5)
     assert refitted.weight_count == thin.weight_count
     assert refitted.nse < thin.nse
+
+
+def test_a_solver_that_stops_short_of_the_optimum_says_so():
+    graph = ev.generators.community(60, seed=2)
+    for order, short in [(2, False), (12, True)]:  # order 12 needs weights that nearly cancel
+        cone, direct = (
+            ev.design(graph, LOWPASS, "cev", order, solver=s) for s in ("CLARABEL", "auto")
+        )
+        assert (cone.nse > 1.01 * direct.nse) == (cone.status == "inaccurate") == short
+
+
+def test_a_large_complex_problem_is_solved_without_the_huge_cache():
+    graph = ev.generators.sensor(80)
+    tracemalloc.start()
+    result = ev.design(graph, ev.targets.beamformer(graph.positions), "cev", 4, l1=1e-4)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.status == "optimal"
+    assert peak < 2e8
 
 
 def test_a_large_l1_removes_every_weight():

@@ -20,7 +20,7 @@ from evdesign.solvers.ev_step import StepTerms, ev_draft, step_terms
 
 MOST_NODES = 128
 _TIE_BREAK = 1e-10
-_ADVICE = "Use solver='auto', which needs no cone solver."
+_ADVICE = "Use ev.design with solver='auto', which needs no cone solver."
 
 
 class EVStepProblem(SupportProblem):

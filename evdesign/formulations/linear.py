@@ -17,6 +17,7 @@ from evdesign._checks import as_integer, check_dense_size
 from evdesign._types import Array
 from evdesign.basis import choose_basis
 from evdesign.families import FAMILIES
+from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion
 from evdesign.formulations.cone import cone_solver
 from evdesign.formulations.model import LeastSquaresModel
@@ -169,6 +170,11 @@ class LinearProblem:
             details["removed_weights"] = int(np.sum(weights == 0))
         if self._model.penalty is not None:
             details["penalty"] = float(np.ravel(self._model.penalty.value)[0])
+        notes: tuple[str, ...] = ()
+        is_plain = not (options.l1 or options.ridge or self._model.has_user_terms)
+        if is_plain and self._stops_short(weights, target, goal):
+            status = "inaccurate"
+            notes = (f"{solver} stopped over 1% above the optimum, which solver 'direct' reaches",)
         return readout_draft(
             goal,
             self.family,
@@ -177,9 +183,19 @@ class LinearProblem:
             self._cost,
             solver=solver,
             status=status,
+            notes=notes,
             to_powers=self._to_powers,
             details=details,
         )
+
+    def _stops_short(self, weights: Array, target: Array, goal: Goal) -> bool:
+        """Without further terms the optimum has Rθ = c, so what is left of that is the gap."""
+        reached = [
+            f.triangle @ weights[at] for f, at in zip(self._factors, self._places, strict=True)
+        ]
+        whole = energy(self._cost.coloured(goal.matrix))
+        least = whole - energy(target)
+        return energy(np.concatenate(reached) - target) > 0.01 * least + 1e-12 * whole
 
     def _systems(self) -> Iterator[tuple[Array, float | Array]]:
         """The matrix and the noise penalty of each independent part of the problem."""

@@ -11,6 +11,10 @@ from evdesign._types import Array, Sparse
 from evdesign.formulations.cone import solve_cone
 from evdesign.formulations.weights import Weights
 
+# With any cone, such as a complex ℓ1 norm, CVXPY takes about 60 bytes times the square of the
+# unknowns to build its cache. Past this many it is compiled on each call, which takes little.
+MOST_CACHED_CONIC_UNKNOWNS = 5000
+
 
 class LeastSquaresModel:
     """A DPP problem in which c and the two penalty weights are Parameters.
@@ -56,6 +60,9 @@ class LeastSquaresModel:
             objective += self.penalty
         self.has_user_terms = bool(rules) or penalty is not None
         self.problem = cp.Problem(cp.Minimize(objective), [self._tie, *rules])
+        self._is_cached = parts.size <= MOST_CACHED_CONIC_UNKNOWNS or (
+            not is_complex and self.problem.is_qp()
+        )
 
     def solve(self, target: Array, l1: float, ridge: float, solver: str) -> tuple[Array, str]:
         """Return the weights, with those that ℓ1 switches off exactly zero, and the status."""
@@ -63,7 +70,7 @@ class LeastSquaresModel:
         self._unit = 1.0 if self.has_user_terms else float(np.abs(target).max()) or 1.0
         self._target.value = self._split(target / self._unit)
         self._l1.value, self._ridge.value = l1 / self._unit, ridge
-        status = solve_cone(self.problem, solver)
+        status = solve_cone(self.problem, solver, ignore_dpp=not self._is_cached)
         weights = self._unit * self._join(self._parts.value)
         if l1:
             # A proximal step from the solution would leave these weights at zero.
@@ -77,7 +84,7 @@ class LeastSquaresModel:
         dropped = np.flatnonzero(np.tile(~kept, 1 + self._is_complex))
         rules = [self._parts[dropped] == 0] if len(dropped) else []
         problem = cp.Problem(self.problem.objective, self.problem.constraints + rules)
-        status = solve_cone(problem, solver)
+        status = solve_cone(problem, solver, ignore_dpp=True)
         return np.where(kept, self._unit * self._join(self._parts.value), 0), status
 
     def _split(self, values: Array) -> Array:
