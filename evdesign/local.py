@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from evdesign._checks import DENSE_LIMIT, as_array
 from evdesign._types import Array
@@ -78,9 +79,31 @@ class LocalGoal:
         block = sparse.csr_array(operator[rows])
         return block[:, columns].toarray(), energy(block.data[~np.isin(block.indices, columns)])
 
+    def across_components(self) -> float:
+        """The share of the target that joins separate pieces of the graph: a bound at any order."""
+        count, piece = csgraph.connected_components(self._shift.support, directed=False)
+        if count == 1 or self._goal.operator is None:
+            return 0.0
+        within = across = 0.0
+        for nodes in np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1]):
+            if sparse.issparse(self._goal.operator):
+                block = self._goal.operator[nodes]
+                inside = np.isin(block.indices, nodes)
+                within, across = (
+                    within + energy(block.data[inside]),
+                    across + energy(block.data[~inside]),
+                )
+                continue
+            for row in nodes:
+                values, rest = self._operator_row(row, nodes)
+                within, across = within + energy(values), across + rest
+        return across / (within + across) if across else 0.0
+
     def _operator_row(self, row: int, columns: Array) -> tuple[Array, float]:
         try:
-            adjoint = self._goal.operator.rmatvec(np.eye(1, self._shift.nodes, row)[0])
+            adjoint = aslinearoperator(self._goal.operator).rmatvec(
+                np.eye(1, self._shift.nodes, row)[0]
+            )
         except NotImplementedError:
             raise TypeError(
                 "on a graph this large, a LinearOperator target needs its adjoint (rmatvec)"

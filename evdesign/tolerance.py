@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from evdesign.errors import InfeasibleError, Interrupted
 from evdesign.families import FAMILIES
 from evdesign.filters.base import energy
 from evdesign.goal import Goal
-from evdesign.local import LOCAL_ABOVE
+from evdesign.local import local_goal
 from evdesign.options import Options
 from evdesign.progress import Deadline
 from evdesign.result import Result, scientific
@@ -21,6 +22,7 @@ _MOST_EXTRA_ROUNDS = 200
 _MOST_LOCAL_ROUNDS = 30
 # The search ends when doubling the order no longer takes this share off the error.
 _LEAST_GAIN = 0.01
+_NO_PATH = "the target joins nodes that no path joins (the graph is disconnected, or one-way)"
 
 
 def lowest_order(
@@ -31,12 +33,14 @@ def lowest_order(
     tolerance, started = options.tolerance, time.perf_counter()
     deadline = Deadline(options.time_limit)
     first = FAMILIES[family].lowest_order
-    # The bound needs the dense target, which a design on a large graph does without.
-    if goal.shift.nodes <= LOCAL_ABOVE or FAMILIES[family].most_nodes:
-        first = _first_possible_order(goal, family, options, most)
-        most = first + _MOST_EXTRA_ROUNDS if most is None else most
-    elif most is None:
-        most = _MOST_LOCAL_ROUNDS
+    # The bound needs the dense target, which a local design does without.
+    view = None if FAMILIES[family].most_nodes else local_goal(goal, first, options.solver)
+    if view is None:
+        first = _first_possible_order(goal, family, tolerance, most)
+    elif (floor := view.across_components()) > tolerance:
+        raise _refusal(family, tolerance, _NO_PATH, floor)
+    if most is None:
+        most = first + _MOST_EXTRA_ROUNDS if view is None else _MOST_LOCAL_ROUNDS
     best: Result | None = None
     while first <= most:
         # Direct designs share one factorisation among a batch of orders.
@@ -82,19 +86,17 @@ def _within(
         yield from designer(goal, family, [order], replace(options, time_limit=max(share, 1e-6)))
 
 
-def _first_possible_order(goal: Goal, family: str, options: Options, most: int | None) -> int:
-    tolerance = options.tolerance
-    assert tolerance is not None
+def _refusal(family: str, tolerance: float, why: str, floor: float) -> InfeasibleError:
+    return InfeasibleError(
+        f"no {family!r} filter reaches NSE {tolerance:g}: {why}; "
+        f"the best NSE possible is {scientific(floor)}"
+    )
 
-    def refuse(why: str, floor: float) -> InfeasibleError:
-        return InfeasibleError(
-            f"no {family!r} filter reaches NSE {tolerance:g}: {why}; "
-            f"the best NSE possible is {scientific(floor)}"
-        )
 
+def _first_possible_order(goal: Goal, family: str, tolerance: float, most: int | None) -> int:
+    refuse = partial(_refusal, family, tolerance)
     if goal.bound(None) > tolerance:
-        why = "the target joins nodes that no path joins (the graph is disconnected, or one-way)"
-        raise refuse(why, goal.bound(None))
+        raise refuse(_NO_PATH, goal.bound(None))
     if most is not None and goal.bound(most) > tolerance:
         raise refuse(f"the target joins nodes more than {most} hops apart", goal.bound(most))
     if FAMILIES[family].shift_invariant and goal.response is None:

@@ -1,6 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+from scipy import sparse
 
 import evdesign as ev
 
@@ -28,6 +29,12 @@ def test_orders_that_the_bound_rules_out_are_not_designed():
 def test_a_disconnected_graph_gives_the_reason_and_the_best_nse(family):
     with pytest.raises(ev.InfeasibleError, match=r"disconnected.*best NSE possible is 5.00e-1"):
         ev.design(TWO_PIECES, CONSENSUS, family, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("target", [CONSENSUS, np.ones((6, 6)), sparse.csr_array(np.ones((6, 6)))])
+def test_the_local_path_also_knows_a_disconnected_graph(target):
+    with pytest.raises(ev.InfeasibleError, match=r"disconnected.*best NSE possible is 5.00e-1"):
+        ev.design(TWO_PIECES, target, "cev", tolerance=1e-4, solver="local")
 
 
 def test_a_classical_filter_cannot_follow_a_node_variant_target():
