@@ -7,6 +7,7 @@ from itertools import cycle
 import numpy as np
 
 from evdesign._types import Array
+from evdesign.errors import SolverError
 from evdesign.families.starts import as_weights, check_rounds, check_search_size, support_values
 from evdesign.filters import FIRFilter
 from evdesign.goal import Goal
@@ -161,11 +162,18 @@ def _block_descent(
     """The paper's method. A step that a solver's tolerance made worse is not taken."""
     measure = _measure(goal, options)
     error = measure(weights)
+    failures = 0
     for index in cycle(reversed(range(len(weights)))):
         yield weights, error
         matrices = list(map(goal.shift._on_support, weights))
         trial = weights.copy()
-        trial[index] += step(ev_step.step_terms(goal.matrix, matrices, index))
+        try:
+            trial[index] += step(ev_step.step_terms(goal.matrix, matrices, index))
+            failures = 0
+        except SolverError:  # another round's step may make this one solvable
+            failures += 1
+            if failures == len(weights):
+                raise
         if (trial_error := measure(trial)) < error:
             weights, error = trial, trial_error
 

@@ -1,6 +1,7 @@
 """L-BFGS with a preconditioner that follows the iterate, which SciPy's does not offer."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -62,18 +63,18 @@ def descend(objective: Objective, point: Array) -> Iterator[tuple[Array, float]]
     def shaped(values: Array) -> Array:
         return values.view(point.dtype).reshape(values.shape[:-1] + point.shape)
 
+    def flattened(inverse: Callable[[Array], Array], rows: Array) -> Array:
+        return real(inverse(shaped(rows))).reshape(rows.shape)
+
     cost, gradient = objective.evaluate(point)
     yield point, cost
     memory, count, due = _Memory(real(point).size), 0, 0
     while cost > 0:
         if count >= due:
-            inverse = objective.preconditioner(point, cost)
+            precondition = partial(flattened, objective.preconditioner(point, cost))
             due = count + min(1 + count // 2, _REFRESH)  # the curvature changes fastest at first
         count += 1
-        step = -memory.newton_step(
-            real(gradient),
-            lambda rows, inverse=inverse: real(inverse(shaped(rows))).reshape(rows.shape),  # type: ignore[misc]
-        )
+        step = -memory.newton_step(real(gradient), precondition)
         for _ in range(_BACKTRACKS):
             slope = 2 * (real(gradient) @ step)
             trial = point + shaped(step)
