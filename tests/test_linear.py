@@ -95,6 +95,14 @@ def test_rank_deficient_rows_get_the_least_norm_solution(seed, equations, unknow
         assert np.linalg.norm(found) <= 1.01 * np.linalg.norm(expected)
 
 
+def test_a_wide_row_in_raw_powers_is_still_solved():
+    # The hub has far more unknowns than equations, and its columns span 40 decades.
+    shift = ev.Shift.from_adjacency(nx.wheel_graph(25), scale=False)
+    target = random_case(0, 25)[1]
+    lower, higher = (ev.design(shift, target, "cev", k, basis="power").nse for k in (4, 30))
+    assert higher <= lower
+
+
 def test_twin_nodes_get_neither_large_weights_nor_a_worse_fit():
     result = ev.design(nx.barbell_graph(10, 8), ev.targets.lowpass(0.25), "cev", 20)
     assert result.nse < 1e-26

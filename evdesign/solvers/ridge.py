@@ -87,7 +87,10 @@ def nested_least_squares(
     scale: float = 1.0,
 ) -> list[Array]:
     """Solve with the first `count` columns, for each of the ascending `counts`."""
-    widest = max(3 * len(matrix), 128) if np.ndim(penalty) == 0 else counts[-1]
+    widest = max(3 * len(matrix), 128)
+    # The row space mixes the columns, so it suits neither a matrix penalty nor unequal scales.
+    if counts[-1] > widest and (np.ndim(penalty) or np.abs(matrix).max() > 100 * scale):
+        widest = counts[-1]
     narrow = [count for count in counts if count <= widest]
     solutions = []
     if narrow:
