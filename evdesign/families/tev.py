@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def _design_order(
     to_beat = rival.score if rival is not None and task.is_plain else np.inf
     search = Search(f"tev, order {order}", deadline, options.progress, floor, tolerance, to_beat)
     found = _optimise(task, order, search, warm, random)
-    if rival is not None and search.error > to_beat and search.status in ("stalled", "step limit"):
+    if rival is not None and search.is_behind and search.status in ("stalled", "step limit"):
         # As on a smooth target, where random starts are slow to reach what `cev` has at once.
         budget = step_budget(found.point.size * task.shift.nodes, options.time_limit) / 2
         steps = search.descent(task.cascade(rival.tapped.memory), rival.tapped.point, 0.0)
@@ -128,6 +128,8 @@ def _optimise(
     task: TappedTask, order: int, search: Search, warm: Tapped | None, random: np.random.Generator
 ) -> Tapped:
     """Try a gathering, the warm start, then fresh starts, for as long as runs stall."""
+    # A search that is behind at half-time leaves the rest of its time to the start from the rival.
+    half_time = Deadline(task.options.time_limit and task.options.time_limit / 2)
     _gather(task, order, search, random)
     best, taken = Tapped(search.point, np.zeros(order)), len(search.history)
     for start in ([] if warm is None else [warm]) + [_blank(task)] * _FRESH_STARTS:
@@ -135,7 +137,10 @@ def _optimise(
             break
         point, memory = _lengthen(task, start, order, random)
         budget = taken + step_budget(point.size * task.shift.nodes, task.options.time_limit)
-        search.follow(search.descent(task.cascade(memory), point, _decay(task)), budget)
+        steps = search.descent(task.cascade(memory), point, _decay(task))
+        search.follow(
+            takewhile(lambda _: not (search.is_behind and half_time.passed), steps), budget
+        )
         if search.point is not best.point:
             best = Tapped(search.point, memory)
     return best

@@ -13,6 +13,7 @@ from scipy.linalg import get_lapack_funcs
 
 from evdesign._types import Array, Sparse
 from evdesign.solvers.kernels import single_precision
+from evdesign.solvers.threads import cores
 
 # Rounds are grouped so that a block has at most this many unknowns, unless one round has more.
 _LARGEST_BLOCK = 384
@@ -59,21 +60,26 @@ class NodeBlocks:
             weighted = (gram.reshape(shape) * coupling).reshape(gram.shape)
             return _inverse_roots(weighted, damping), _inverse_roots(gram, damping)
 
-        roots = list(self._map(factor, self._batches))
+        factored = list(zip(self._batches, self._map(factor, self._batches), strict=True))
 
         def apply(gradients: Array) -> Array:
             # With the layers and the stack last, a node's unknowns are rows of one matrix.
-            scale = np.abs(gradients).max() or 1.0
-            inputs = (gradients / scale).transpose(1, 3, 2, 0).astype(roots[0][0].dtype, order="C")
+            scale, single = np.abs(gradients).max() or 1.0, single_precision(gradients.dtype)
+            inputs = (gradients / scale).transpose(1, 3, 2, 0).astype(single, order="C")
             outputs = np.empty_like(inputs)
             stack = len(gradients)
-            for (nodes, span, entries), pair in zip(self._batches, roots, strict=True):
-                place = (span[:, None], entries[:, None])
-                block = inputs[place].reshape(len(nodes), pair[0].shape[1], -1)
-                for root, part in zip(pair, np.split(block, [stack], axis=2), strict=True):
-                    half = root.swapaxes(1, 2) @ part.conj()
-                    part[:] = root @ half.conj()
-                outputs[place] = block.reshape(len(nodes), len(span), -1, *inputs.shape[2:])
+
+            def work(share: int) -> None:
+                for (nodes, span, entries), pair in factored[share :: cores()]:
+                    place = (span[:, None], entries[:, None])
+                    block = inputs[place].reshape(len(nodes), pair[0].shape[1], -1)
+                    for root, part in zip(
+                        pair, (block[..., :stack], block[..., stack:]), strict=True
+                    ):
+                        part[:] = root @ (root.swapaxes(1, 2) @ part.conj()).conj()
+                    outputs[place] = block.reshape(len(nodes), len(span), -1, *inputs.shape[2:])
+
+            list(self._map(work, range(cores())))
             return scale * outputs.transpose(3, 0, 2, 1).astype(gradients.dtype, order="C")
 
         return apply

@@ -9,8 +9,8 @@ from scipy.linalg import solve_triangular
 
 from evdesign._types import Array
 
-_MEMORY = 30
-_REFRESH = 20
+_MEMORY = 20
+_REFRESH = 40
 _BACKTRACKS = 25
 
 
@@ -72,7 +72,7 @@ def descend(objective: Objective, point: Array) -> Iterator[tuple[Array, float]]
     while cost > 0:
         if count >= due:
             precondition = partial(flattened, objective.preconditioner(point, cost))
-            due = count + min(1 + count // 2, _REFRESH)  # the curvature changes fastest at first
+            due = count + min(1 + count, _REFRESH)  # the curvature changes fastest at first
         count += 1
         step = -memory.newton_step(real(gradient), precondition)
         for _ in range(_BACKTRACKS):

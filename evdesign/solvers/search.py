@@ -86,6 +86,11 @@ class Search:
     def finished(self) -> bool:
         return self.status != "stalled"
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether it has taken a step, and the rival is still the better."""
+        return bool(self.history) and self.error > self._rival
+
     def descent(
         self, cascade: Cascade, start: Array, decay: float
     ) -> Iterator[tuple[Array, float]]:
@@ -133,7 +138,7 @@ class Search:
 
     def _verdict(self, budget: float) -> str:
         early = early_stop(self.error, self._floor, self._tolerance)
-        if early and (early == "exact" or self.error <= self._rival):
+        if early and (early == "exact" or not self.is_behind):
             return early
         if self._deadline.passed:
             return "time limit"
