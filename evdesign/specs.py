@@ -1,6 +1,7 @@
 """Graphs, targets and orders as they are written on the command line and in problem files."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,9 @@ def _minnesota() -> Graph:
         from pygsp import graphs
     except ImportError:
         raise ValueError("the graph 'minnesota' comes with PyGSP: pip install pygsp") from None
-    roads = graphs.Minnesota()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # PyGSP's use of SciPy is not the user's
+        roads = graphs.Minnesota()
     adjacency = sparse.csr_array(roads.W, dtype=float)
     return Graph(adjacency, tuple(map(str, range(roads.N))), positions=roads.coords)
 
