@@ -5,6 +5,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from statistics import mean
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
@@ -31,19 +32,25 @@ def design(nodes: int) -> tuple[float, float, float, float]:
 
 def main() -> None:
     quick = is_quick(__doc__)
-    sizes = (300, 2100) if quick else (10_000, 100_000)
-    best = dict.fromkeys(sizes, float("inf"))
-    for nodes in sizes * (1 if quick else 2):
+    small, large = (300, 2100) if quick else (10_000, 100_000)
+    # A machine's speed drifts, so the short runs surround the long one and take as long in all.
+    around = [small] * (1 if quick else 5)
+    times: dict[int, list[float]] = {small: [], large: []}
+    for nodes in [*around, large, *around]:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:
             seconds, peak, nse, checked = fresh_process.submit(design, nodes).result()
-        best[nodes] = min(best[nodes], seconds)
+        times[nodes].append(seconds)
         print(
             f"{nodes:>7} nodes: {seconds:5.1f} s, peak {peak:.2f} GiB (target under 4), "
             f"NSE {nse:.3e}, against expm_multiply {checked:.3e}",
             flush=True,
         )
-    small, large = sizes
-    report(f"time at {large} / at {small} nodes", best[large], best[small], "at most 13")
+    report(
+        f"time at {large} / mean at {small} nodes",
+        mean(times[large]),
+        mean(times[small]),
+        "at most 13",
+    )
 
     roads = ev.Problem(graph="sensor:300" if quick else "minnesota", target=f"heat:{HEAT}")
     local, dense = (roads.design(order=ORDER, solver=solver) for solver in ("local", "direct"))
