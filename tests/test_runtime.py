@@ -194,3 +194,23 @@ def test_bank_needs_fir_filters():
         FilterBank([])
     with pytest.raises(TypeError, match="got ARMAFilter"):
         FilterBank([random_filter("arma")])
+
+
+@pytest.mark.parametrize("form", ["shared-taps", "node-taps", "readout", "everything"])
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+@each_field
+def test_a_signal_is_filtered_alike_in_a_large_batch_and_a_small_one(form, precision, field):
+    filter = random_filter(form, field, nodes=60, order=4)
+    x = signals(60, 10_000).astype(precision)
+    y = filter.apply(x)
+    assert filter._renumbered, "the batch is too small to take the renumbered path"
+    assert y.real.dtype == precision
+    tolerance = 100 * np.finfo(precision).eps * abs(y).max()
+    np.testing.assert_allclose(y, dense_matrix(filter) @ x, rtol=0, atol=tolerance)
+    if field is float:
+        np.testing.assert_array_equal(y[:, :2], filter.apply(x[:, :2]))
+
+
+def test_a_large_batch_passes_a_filter_without_any_weight():
+    nothing = FIRFilter(3, family="tev", diffusion=[0 * EYE] * 3, readout=[0 * EYE] * 4)
+    assert not nothing.apply(np.ones((3, 100_000))).any()

@@ -33,8 +33,9 @@ class FilterBank(Sequence[FIRFilter]):
     def apply(self, x: ArrayLike) -> Array:
         """Filter `x`, of shape (N,) or (N, signals). Output b is ``result[b]``."""
         signals = as_signals(x, self.nodes, self.dtype)
-        states = list(self[0]._states(signals))
-        return np.stack([deque(each._outputs(signals, states), maxlen=1)[0] for each in self])
+        weights = [each._weights(signals) for each in self]
+        states = list(weights[0].diffusion.states(signals))
+        return np.stack([deque(each.outputs(states), maxlen=1)[0] for each in weights])
 
     @cached_property
     def messages(self) -> int:

@@ -3,23 +3,21 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from evdesign._checks import as_array, as_integer, as_labels
-from evdesign._types import Array, Sparse
+from evdesign._types import Array
 from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
 from evdesign.filters.diffusion import Diffusion, map_distinct
+from evdesign.filters.weights import Renumbered, Weights
 
-
-class _Weights(NamedTuple):
-    """A filter's weights in one precision."""
-
-    diffusion: Diffusion
-    readout: tuple[Sparse, ...]
-    taps: Array
+# Renumbering the nodes pays once the signals overflow the cache, for enough signals and rounds.
+_CACHE_BYTES = 2**21
+_RENUMBERED_SIGNALS = 8
+_RENUMBERED_ORDER = 4
 
 
 class FIRFilter(Filter):
@@ -67,7 +65,8 @@ class FIRFilter(Filter):
         self._check_shapes()
         matrices = self.diffusion + self.readout
         self.dtype = np.result_type(self.memory, self.taps, *{each.dtype for each in matrices})
-        self._by_precision: dict[np.dtype[Any], _Weights] = {}
+        self._by_precision: dict[np.dtype[Any], Weights] = {}
+        self._renumbered: dict[np.dtype[Any], Renumbered] = {}
 
     def _check_shapes(self) -> None:
         steps = len(self.diffusion)
@@ -87,12 +86,21 @@ class FIRFilter(Filter):
         Single-precision signals are filtered, and returned, in single precision.
         """
         signals = as_signals(x, self.nodes, self.dtype)
-        return deque(self._outputs(signals, self._states(signals)), maxlen=1)[0]
+        if (
+            signals.nbytes < _CACHE_BYTES
+            or signals.size < _RENUMBERED_SIGNALS * self.nodes
+            or self.order < _RENUMBERED_ORDER
+        ):
+            return self._weights(signals).apply(signals)
+        if signals.dtype not in self._renumbered:
+            self._renumbered[signals.dtype] = self._weights(signals).renumbered()
+        return self._renumbered[signals.dtype].apply(signals)
 
     def steps(self, x: ArrayLike) -> Iterator[Array]:
         """Yield the output after round 1, 2, …, K."""
         signals = as_signals(x, self.nodes, self.dtype)
-        outputs = self._outputs(signals, self._states(signals))
+        weights = self._weights(signals)
+        outputs = weights.outputs(weights.diffusion.states(signals))
         next(outputs)
         return (output.copy() for output in outputs)
 
@@ -112,43 +120,17 @@ class FIRFilter(Filter):
     def __repr__(self) -> str:
         return f"FIRFilter(family={self.family!r}, nodes={self.nodes}, order={self.order})"
 
-    def _weights(self, signals: Array) -> _Weights:
+    def _weights(self, signals: Array) -> Weights:
         if signals.dtype not in self._by_precision:
+            weights = Weights(Diffusion(self.diffusion, self.memory), self.readout, self.taps)
             single = signals.real.dtype == np.float32
-
-            def cast(values: Any) -> Any:
-                narrow = np.complex64 if values.dtype.kind == "c" else np.float32
-                return values.astype(narrow) if single else values
-
-            self._by_precision[signals.dtype] = _Weights(
-                Diffusion(map_distinct(cast, self.diffusion), cast(self.memory)),
-                tuple(map(cast, self.readout)),
-                cast(self.taps),
-            )
-        weights = self._by_precision[signals.dtype]
-        return weights._replace(taps=weights.taps[:, :, None]) if signals.ndim == 2 else weights
-
-    def _states(self, signals: Array) -> Iterator[Array]:
-        return self._weights(signals).diffusion.states(signals)
-
-    def _outputs(self, signals: Array, states: Iterable[Array]) -> Iterator[Array]:
-        """Yield the same array, updated in place, before the first round and after each."""
-        _, readout, taps = self._weights(signals)
-        states = iter(states)
-        state = next(states)
-        output = taps[0] * state if len(taps) else np.zeros_like(state)
-        yield output
-        for k in range(self.order):
-            if readout:
-                output += readout[k] @ state
-            state = next(states, state)
-            if len(taps):
-                output += taps[k + 1] * state
-            yield output
+            self._by_precision[signals.dtype] = weights.in_single_precision() if single else weights
+        return self._by_precision[signals.dtype]
 
     def _costates(self, y: ArrayLike) -> Iterator[Array]:
         signals = as_signals(y, self.nodes, self.dtype, "y")
-        diffusion, readout, taps = self._weights(signals)
+        weights = self._weights(signals)
+        diffusion, readout, taps = weights.diffusion, weights.readout, weights.taps_for(signals)
 
         def inject(k: int) -> Array:
             direct = taps[k].conj() * signals if len(taps) else np.zeros_like(signals)
