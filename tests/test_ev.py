@@ -4,6 +4,8 @@ import pytest
 
 import evdesign as ev
 from evdesign.formulations import EVStepProblem
+from evdesign.goal import Goal
+from evdesign.solvers.search import lazy_walk
 from tests.oracles import nse, random_case, response_matrix, support
 
 GRAPH = ev.Shift.from_adjacency(ev.generators.sensor(10, 3))
@@ -107,3 +109,22 @@ def test_a_sweep_never_rises_and_is_seeded():
 def test_too_large_a_cone_is_refused_with_advice():
     with pytest.raises(ValueError, match=r"too large for CLARABEL.*solver='auto'"):
         ev.design(ev.generators.sensor(300), LOWPASS, "ev", 3, norm="spectral", solver="CLARABEL")
+
+
+@pytest.mark.parametrize("order", [8, 12])
+def test_clarabel_solves_a_nearly_singular_block_step(order):
+    shift = ev.Shift.from_adjacency(ev.generators.sensor(32, 6))
+    target, random = Goal(shift, ev.targets.lowpass(0.25)).matrix, np.random.default_rng(0)
+    start = lazy_walk(shift.support, order, target.dtype, random)
+    start[0] /= order
+    matrices = [shift._on_support(weights).toarray() for weights in start]
+
+    def with_middle(matrix):
+        return product_sum([*matrices[:4], matrix, *matrices[5:]]).ravel()
+
+    constant = with_middle(np.zeros((32, 32)))
+    units = map(shift._on_support, np.eye(shift.support.nnz))
+    columns = np.transpose([with_middle(unit.toarray()) - constant for unit in units])
+    best = constant + columns @ np.linalg.lstsq(columns, target.ravel() - constant)[0]
+    result = EVStepProblem(shift).solve(target, matrices, 4, "CLARABEL")
+    assert result.nse == pytest.approx(nse(best.reshape(32, 32), target), rel=1e-3)
