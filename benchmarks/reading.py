@@ -87,17 +87,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two formats, at a tenth of the size")
     quick = parser.parse_args().quick
-    small = 10_000 if quick else 100_000
+    small, repeats = (10_000, 1) if quick else (100_000, 5)
     print(f"Growth from {small:,} to {10 * small:,} edges (10 is linear), and time at {small:,}")
     print(f"{'':14}{'larger file':>20}{'time':>8}{'memory':>8}{'time / reference':>18}")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "graph"
+        path, larger = Path(folder) / "graph", Path(folder) / "larger"
         for kind in list(FORMATS)[: 2 if quick else None]:
             write_graph(path, kind, small)
-            seconds, memory = measure(read_graph, path)
+            write_graph(larger, kind, 10 * small)
+            # Short runs on both sides of the long one, so that the machine's load falls on all.
+            before = [measure(read_graph, path) for _ in range(repeats)]
+            more_seconds, more_memory = measure(read_graph, larger)
+            after = [measure(read_graph, path) for _ in range(repeats)]
+            seconds, memory = np.mean(before + after, axis=0)
             reference, _ = measure(FORMATS[kind][0], path)
-            write_graph(path, kind, 10 * small)
-            more_seconds, more_memory = measure(read_graph, path)
             print(
                 f"{kind:14}{more_seconds:10.2f} s{more_memory:5.0f} MB{more_seconds / seconds:8.1f}"
                 f"{more_memory / max(memory, 1):8.1f}{seconds / reference:18.2f}"

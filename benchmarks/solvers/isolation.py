@@ -140,3 +140,4 @@ def _hold_to_one_thread() -> None:
     threadpool_limits(1)
     if hasattr(os, "sched_setaffinity"):  # evdesign starts a thread for each core that it may use
         os.sched_setaffinity(0, {psutil.Process().cpu_num()})
+    time.sleep(0.3)  # OpenBLAS's idle threads spin for a while, which would count as CPU time
