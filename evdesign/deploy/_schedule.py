@@ -10,6 +10,7 @@ from scipy import sparse
 from evdesign._checks import as_integer
 from evdesign._types import Array, Sparse
 from evdesign.filters import ARMAFilter, FilterBank, FIRFilter
+from evdesign.filters.base import in_precision_of
 from evdesign.filters.diffusion import map_distinct
 
 AnyFilter: TypeAlias = FIRFilter | ARMAFilter | FilterBank
@@ -54,8 +55,8 @@ class FIRSchedule:
 
     def run(self, x: Array, rounds: int, exchange: Exchange) -> Array:
         """Filter `x`, of shape (nodes, signals). Return (outputs, nodes, signals)."""
-        weights = self.mapped(lambda matrix: _narrowed(matrix, x))
-        memory, taps = _narrowed(self.memory, x), _narrowed(self.taps, x)[..., None]
+        weights = self.mapped(lambda matrix: in_precision_of(x, matrix))
+        memory, taps = in_precision_of(x, self.memory), in_precision_of(x, self.taps)[..., None]
         outputs = np.zeros((len(taps), *x.shape), x.dtype)
         before, state = np.zeros_like(x), x
         for k in range(rounds):
@@ -99,8 +100,8 @@ class ARMASchedule:
         """Filter `x`, of shape (nodes, signals). Return (1, nodes, signals)."""
         if rounds == 0:
             return np.zeros_like(x)[None]
-        feedback = _narrowed(self.feedback, x)
-        output = drive = _narrowed(self.feedforward, x) @ exchange(x)[1]
+        feedback = in_precision_of(x, self.feedback)
+        output = drive = in_precision_of(x, self.feedforward) @ exchange(x)[1]
         for _ in range(rounds - 1):
             output = feedback @ exchange(output)[1] + drive
         return output[None]
@@ -143,10 +144,3 @@ def shaped_like(outputs: Array, shape: tuple[int, ...], bank: bool) -> Array:
 
 def as_columns(signals: Array) -> Array:
     return signals[:, None] if signals.ndim == 1 else signals
-
-
-def _narrowed(weights: Any, signals: Array) -> Any:
-    """Return the weights in the precision of the signals."""
-    if signals.real.dtype != np.float32:
-        return weights
-    return weights.astype(np.complex64 if weights.dtype.kind == "c" else np.float32)

@@ -45,6 +45,17 @@ def senders(matrices: Iterable[Sparse]) -> int:
     return int(np.count_nonzero(np.bincount(np.concatenate(heard)))) if heard else 0
 
 
+def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def in_precision_of(signals: Array, weights: Any) -> Any:
+    """Return dense or sparse weights in the precision of the signals."""
+    if signals.real.dtype != np.float32:
+        return weights
+    return weights.astype(single_precision(weights.dtype))
+
+
 def as_signals(x: ArrayLike, nodes: int, weights: np.dtype[Any], name: str = "x") -> Array:
     """Check signals, and return them in the precision in which they will be filtered."""
     if np.ma.is_masked(x):

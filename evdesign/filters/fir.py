@@ -123,8 +123,7 @@ class FIRFilter(Filter):
     def _weights(self, signals: Array) -> Weights:
         if signals.dtype not in self._by_precision:
             weights = Weights(Diffusion(self.diffusion, self.memory), self.readout, self.taps)
-            single = signals.real.dtype == np.float32
-            self._by_precision[signals.dtype] = weights.in_single_precision() if single else weights
+            self._by_precision[signals.dtype] = weights.cast_for(signals)
         return self._by_precision[signals.dtype]
 
     def _costates(self, y: ArrayLike) -> Iterator[Array]:

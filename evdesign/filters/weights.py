@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from evdesign._types import Array, Sparse
+from evdesign.filters.base import in_precision_of
 from evdesign.filters.diffusion import Diffusion, map_distinct
 
 
@@ -41,10 +43,8 @@ class Weights(NamedTuple):
         """The taps, shaped to multiply `signals`."""
         return self.taps[:, :, None] if signals.ndim == 2 else self.taps
 
-    def in_single_precision(self) -> "Weights":
-        def narrow(values: Any) -> Any:
-            return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
-
+    def cast_for(self, signals: Array) -> "Weights":
+        narrow = partial(in_precision_of, signals)
         matrices = map_distinct(narrow, self.diffusion.matrices)
         return Weights(
             Diffusion(matrices, narrow(self.diffusion.memory)),

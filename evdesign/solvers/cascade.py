@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from evdesign._types import Array, Sparse
-from evdesign.filters.base import energy
+from evdesign.filters.base import energy, single_precision
 from evdesign.rows import Cost
 from evdesign.solvers.curvature import Mapper, NodeBlocks
-from evdesign.solvers.kernels import Stack, SupportProduct, single_precision
+from evdesign.solvers.kernels import Stack, SupportProduct
 
 # The columns of the error are independent. Strips of them fit the cache and go to the threads.
 _STRIP = 128

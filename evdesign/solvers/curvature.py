@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from evdesign._types import Array, Sparse
-from evdesign.solvers.kernels import single_precision
+from evdesign.filters.base import single_precision
 from evdesign.solvers.threads import cores
 
 # Rounds are grouped so that a block has at most this many unknowns, unless one round has more.

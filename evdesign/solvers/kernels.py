@@ -4,14 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from evdesign._types import Array, Sparse
+from evdesign.filters.base import single_precision
 from evdesign.patches import compact_blocks
 
 _TILE_ROWS = 8
 _ONE_TILE = 64
-
-
-def single_precision(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 class Stack:
