@@ -130,17 +130,19 @@ def _optimise(
     """Try a gathering, the warm start, then fresh starts, for as long as runs stall."""
     # A search that is behind at half-time leaves the rest of its time to the start from the rival.
     half_time = Deadline(task.options.time_limit and task.options.time_limit / 2)
+
+    def gives_way() -> bool:
+        return search.is_behind and half_time.passed
+
     _gather(task, order, search, random)
     best, taken = Tapped(search.point, np.zeros(order)), len(search.history)
     for start in ([] if warm is None else [warm]) + [_blank(task)] * _FRESH_STARTS:
-        if search.finished:
+        if search.finished or gives_way():
             break
         point, memory = _lengthen(task, start, order, random)
         budget = taken + step_budget(point.size * task.shift.nodes, task.options.time_limit)
         steps = search.descent(task.cascade(memory), point, _decay(task))
-        search.follow(
-            takewhile(lambda _: not (search.is_behind and half_time.passed), steps), budget
-        )
+        search.follow(takewhile(lambda _: not gives_way(), steps), budget)
         if search.point is not best.point:
             best = Tapped(search.point, memory)
     return best

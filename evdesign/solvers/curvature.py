@@ -61,6 +61,8 @@ class NodeBlocks:
             return _inverse_roots(weighted, damping), _inverse_roots(gram, damping)
 
         factored = list(zip(self._batches, self._map(factor, self._batches), strict=True))
+        count = cores()
+        shares = [factored[first::count] for first in range(count)]
 
         def apply(gradients: Array) -> Array:
             # With the layers and the stack last, a node's unknowns are rows of one matrix.
@@ -69,8 +71,8 @@ class NodeBlocks:
             outputs = np.empty_like(inputs)
             stack = len(gradients)
 
-            def work(share: int) -> None:
-                for (nodes, span, entries), pair in factored[share :: cores()]:
+            def work(share: list[Any]) -> None:
+                for (nodes, span, entries), pair in share:
                     place = (span[:, None], entries[:, None])
                     block = inputs[place].reshape(len(nodes), pair[0].shape[1], -1)
                     for root, part in zip(
@@ -79,7 +81,7 @@ class NodeBlocks:
                         part[:] = root @ (root.swapaxes(1, 2) @ part.conj()).conj()
                     outputs[place] = block.reshape(len(nodes), len(span), -1, *inputs.shape[2:])
 
-            list(self._map(work, range(cores())))
+            list(self._map(work, shares))
             return scale * outputs.transpose(3, 0, 2, 1).astype(gradients.dtype, order="C")
 
         return apply
