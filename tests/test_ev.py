@@ -4,7 +4,6 @@ import pytest
 
 import evdesign as ev
 from evdesign.formulations import EVStepProblem
-from evdesign.goal import Goal
 from evdesign.solvers.search import lazy_walk
 from tests.oracles import nse, random_case, response_matrix, support
 
@@ -114,7 +113,7 @@ def test_too_large_a_cone_is_refused_with_advice():
 @pytest.mark.parametrize("order", [8, 12])
 def test_clarabel_solves_a_nearly_singular_block_step(order):
     shift = ev.Shift.from_adjacency(ev.generators.sensor(32, 6))
-    target, random = Goal(shift, ev.targets.lowpass(0.25)).matrix, np.random.default_rng(0)
+    target, random = response_matrix(shift, lambda f: f <= 0.25), np.random.default_rng(0)
     start = lazy_walk(shift.support, order, target.dtype, random)
     start[0] /= order
     matrices = [shift._on_support(weights).toarray() for weights in start]
