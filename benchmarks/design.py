@@ -6,7 +6,7 @@ from scipy import sparse
 
 import evdesign as ev
 from benchmarks.common import best_times, bundled_shift, is_quick, report
-from evdesign._types import Array
+from evdesign._base.types import Array
 
 
 def chebyshev_terms(shift: ev.Shift, order: int) -> Array:

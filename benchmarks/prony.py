@@ -12,7 +12,7 @@ from scipy import sparse
 
 import evdesign as ev
 from benchmarks.common import bundled_shift, is_quick, report
-from evdesign.solvers.threads import single_threaded_blas
+from evdesign._base.threads import single_threaded_blas
 
 DELTA = 0.2
 

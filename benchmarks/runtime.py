@@ -7,7 +7,7 @@ import pygsp
 
 import evdesign as ev
 from benchmarks.common import best_times, is_quick, report
-from evdesign._types import Array
+from evdesign._base.types import Array
 
 ORDER = 10
 

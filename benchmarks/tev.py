@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import shortest_path
 
 import evdesign as ev
 from benchmarks.common import bundled_shift, is_quick, report
-from evdesign._types import Array
-from evdesign.solvers.threads import single_threaded_blas
+from evdesign._base.threads import single_threaded_blas
+from evdesign._base.types import Array
 
 CONSENSUS = ev.targets.consensus()
 TOLERANCE = 1e-5

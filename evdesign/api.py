@@ -6,18 +6,19 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-from evdesign._checks import DENSE_LIMIT, as_integer
+from evdesign._base.checks import DENSE_LIMIT, as_integer
+from evdesign._base.progress import progress_bar
 from evdesign.comparison import Sweep
 from evdesign.errors import Interrupted
 from evdesign.families import FAMILIES, canonical_solver, find_family
 from evdesign.filters import ARMAFilter
-from evdesign.goal import Goal
-from evdesign.local import LocalGoal
-from evdesign.options import OPTION_NAMES, Options
-from evdesign.progress import progress_bar
-from evdesign.result import Draft, Result, score
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.local import LocalGoal
+from evdesign.fitting.options import OPTION_NAMES, Options
+from evdesign.fitting.scoring import Draft, score
+from evdesign.orders.lowest import lowest_order
+from evdesign.result import Result
 from evdesign.shift import as_shift
-from evdesign.tolerance import lowest_order
 
 MOST_ROUNDS = 1000
 

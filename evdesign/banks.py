@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from evdesign._checks import check_choice
+from evdesign._base.checks import check_choice
 from evdesign.api import checked_orders, options_by_family
 from evdesign.errors import Interrupted
 from evdesign.families import find_family
 from evdesign.filters import FilterBank, FIRFilter
-from evdesign.goal import Goal
-from evdesign.result import Result, scientific, score
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.scoring import score
+from evdesign.result import Result, scientific
 from evdesign.shift import as_shift
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from evdesign._checks import as_integer
-from evdesign._types import Array, Sparse
+from evdesign._base.checks import as_integer
+from evdesign._base.types import Array, Sparse
 from evdesign.graph import Graph
-from evdesign.neighbours import nearest_neighbours, within_radius
+from evdesign.topology.neighbours import nearest_neighbours, within_radius
 
 __all__ = ["community", "sensor"]
 

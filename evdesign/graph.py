@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 
 MAX_NODES = 10_000_000
 MAX_EDGES = 100_000_000

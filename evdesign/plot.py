@@ -10,11 +10,11 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from evdesign._checks import as_array, as_integer
-from evdesign._types import Array, Sparse
+from evdesign._base.checks import as_array, as_integer
+from evdesign._base.types import Array, Sparse
 from evdesign.comparison import Sweep
 from evdesign.filters import ARMAFilter
-from evdesign.goal import Goal
+from evdesign.fitting.goal import Goal
 from evdesign.result import Result
 from evdesign.shift import Shift, as_shift
 from evdesign.targets import beamformer

@@ -10,15 +10,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from evdesign import api, io, specs
-from evdesign._types import PathLike
+from evdesign import api, io
+from evdesign._base.types import PathLike
 from evdesign.comparison import Sweep
 from evdesign.families import FAMILIES
+from evdesign.fitting.options import OPTION_NAMES
 from evdesign.graph import Graph
-from evdesign.options import OPTION_NAMES
+from evdesign.notation import specs
+from evdesign.notation.specs import load_graph
 from evdesign.result import Result
 from evdesign.shift import Shift
-from evdesign.specs import load_graph
 
 _WIENER = ("samples", "signal_covariance", "noise_variance")
 _READERS = (io.read_graph, io.read_signals, io.read_target)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from evdesign._checks import as_labels, as_sparse, check_choice, check_dense_size
-from evdesign._types import Array, Sparse
+from evdesign._base.checks import as_labels, as_sparse, check_choice, check_dense_size
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import as_signals
 from evdesign.graph import Graph
-from evdesign.spectrum import (
+from evdesign.spectral.spectrum import (
     Spectrum,
     decompose,
     enclosing_interval,
@@ -102,7 +102,7 @@ class Shift:
     def spectrum(self) -> Spectrum:
         """The eigendecomposition. A `ValueError` says when it cannot be trusted."""
         check_dense_size(self.nodes, "an eigendecomposition")
-        return decompose(self.matrix, self._hermitian)
+        return decompose(self.matrix, self.hermitian_form)
 
     @property
     def frequencies(self) -> Array:
@@ -123,30 +123,30 @@ class Shift:
         return f"Shift(nodes={self.nodes}, links={self.support.nnz - self.nodes})"
 
     @cached_property
-    def _hermitian(self) -> tuple[Sparse, Array] | None:
+    def hermitian_form(self) -> tuple[Sparse, Array] | None:
         return hermitian_form(self.matrix)
 
     @cached_property
-    def _interval(self) -> tuple[float, float] | None:
+    def interval(self) -> tuple[float, float] | None:
         """Bounds on the spectrum, where it is known to be real."""
-        if self._hermitian is None:
+        if self.hermitian_form is None:
             return None
-        low, high = enclosing_interval(self._hermitian[0])
+        low, high = enclosing_interval(self.hermitian_form[0])
         # A response may be singular just below zero, where a Laplacian has no frequency.
         return (max(low, 0.0) if self._is_laplacian else low), high
 
     @cached_property
-    def _radius(self) -> float:
-        return spectral_radius(self.matrix, self._hermitian)
+    def radius(self) -> float:
+        return spectral_radius(self.matrix, self.hermitian_form)
 
     @cached_property
-    def _hops(self) -> Array:
+    def hops(self) -> Array:
         """How many hops j is upstream of i; N where no path leads from j to i."""
         check_dense_size(self.nodes, "the table of hops")
         hops = csgraph.dijkstra(self.support, unweighted=True)
         return np.minimum(hops, self.nodes).astype(np.int16)
 
-    def _on_support(self, values: Array) -> Sparse:
+    def on_support(self, values: Array) -> Sparse:
         """The matrix that has `values` at the entries of the support, in CSR order."""
         pattern = self.support
         return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape, copy=True)

@@ -17,7 +17,7 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 
-from evdesign._atomic import atomic_write
+from evdesign._base.atomic import atomic_write
 
 FOLDER = Path(__file__).resolve().parent
 NOTEBOOKS = tuple(sorted(FOLDER.glob("*.ipynb")))

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from evdesign._atomic import atomic_write
+from evdesign._base.atomic import atomic_write
 
 NEIGHBOURS = 5
 ALTITUDE_FACTOR = 5

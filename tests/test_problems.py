@@ -10,7 +10,7 @@ import pytest
 
 import evdesign as ev
 from evdesign.cli import main
-from evdesign.specs import parse_orders
+from evdesign.notation.specs import parse_orders
 
 FOLDER = Path(__file__).parents[1] / "problems"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.toml"))

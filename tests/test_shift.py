@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import evdesign as ev
-from evdesign.basis import choose_basis
+from evdesign.fitting.basis import choose_basis
 from tests.oracles import random_case
 
 KINDS = ["laplacian", "normalized", "adjacency", "random-walk"]
@@ -100,7 +100,7 @@ def test_the_estimated_interval_errs_outward(graph):
         exact = 2 * np.cos(np.pi / 3001) * np.array([-1, 1])
     else:
         exact = np.linalg.eigvalsh(shift.matrix.toarray())[[0, -1]]
-    low, high = shift._interval
+    low, high = shift.interval
     assert 1.01 * exact[0] <= low <= exact[0]
     assert exact[1] <= high <= 1.01 * exact[1]
 

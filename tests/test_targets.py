@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import evdesign as ev
-from evdesign.goal import Goal
+from evdesign.fitting.goal import Goal
 
 RING = ev.Shift.from_adjacency(nx.cycle_graph(12))
 

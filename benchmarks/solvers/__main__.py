@@ -17,7 +17,7 @@ from benchmarks.solvers.plot import write_plot
 from benchmarks.solvers.runner import STRUCTURED, Row, run
 from benchmarks.solvers.tables import catalogue_digest, markdown_head, markdown_line, write_csv
 from benchmarks.solvers.tasks import TASKS
-from evdesign._atomic import check_writable
+from evdesign._base.atomic import check_writable
 
 _SOLVERS = (STRUCTURED, "CLARABEL", "SCS")
 _QUICK_SIZES = (8,)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import evdesign as ev
 from benchmarks.solvers.tasks import TASKS, Instance
-from evdesign.goal import Goal
+from evdesign.fitting.goal import Goal
 
 SERIES = "sensor"
 

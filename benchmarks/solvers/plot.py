@@ -13,7 +13,7 @@ from benchmarks.solvers.instances import SERIES
 from benchmarks.solvers.isolation import TIME_LIMIT, Limits
 from benchmarks.solvers.runner import STRUCTURED, Row
 from benchmarks.solvers.tasks import TASKS
-from evdesign._atomic import atomic_write
+from evdesign._base.atomic import atomic_write
 
 # The best solver's gap is zero, which a logarithmic axis cannot show.
 _LEAST_GAP = 1e-12

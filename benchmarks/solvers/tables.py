@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.solvers.instances import SERIES
 from benchmarks.solvers.runner import Row
-from evdesign._atomic import atomic_write
+from evdesign._base.atomic import atomic_write
 
 _TITLES = (
     "Task", "Problem", "N", "Solver", "Status", "Compile", "First", "Repeat", "MB", "Gap",

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 import evdesign as ev
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.families import find_family
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.scoring import score
 from evdesign.formulations import CEVProblem, EVStepProblem, PronyProblem
 from evdesign.formulations.ev_step import _TIE_BREAK
-from evdesign.goal import Goal
-from evdesign.result import score
 from evdesign.solvers.ball import DEFAULT_DELTA
 from evdesign.solvers.ev_step import direct_step, ev_draft, step_terms
 from evdesign.solvers.search import lazy_walk
@@ -145,7 +145,7 @@ class BlockStep(Task):
         dtype, random = Goal(self.shift, self.target).dtype, np.random.default_rng(0)
         self.start = lazy_walk(self.shift.support, instance.order, dtype, random)
         self.start[0] *= np.linalg.norm(self.target, 2) / instance.order
-        self.matrices = list(map(self.shift._on_support, self.start))
+        self.matrices = list(map(self.shift.on_support, self.start))
         self.index = instance.order // 2
 
     def build(self) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from evdesign._checks import as_integer
-from evdesign._types import Array, Sparse
+from evdesign._base.checks import as_integer
+from evdesign._base.types import Array, Sparse
 from evdesign.baselines._network import two_way_links
 from evdesign.errors import SolverError
 

@@ -5,7 +5,7 @@ from typing import Any
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from evdesign._types import Sparse
+from evdesign._base.types import Sparse
 from evdesign.shift import as_shift
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from evdesign._checks import as_array, as_integer, as_positive
-from evdesign._types import Array, Sparse
+from evdesign._base.checks import as_array, as_integer, as_positive
+from evdesign._base.types import Array, Sparse
 from evdesign.baselines._network import two_way_links
 
 MOST_ROUNDS = 10**7

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evdesign._atomic import check_writable
+from evdesign._base.atomic import check_writable
 from evdesign.cli.reading import add_table_options, given_options
 from evdesign.filters import ARMAFilter, FilterBank, load
 from evdesign.io import read_signals, write_signals

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from evdesign._types import PathLike
+from evdesign._base.types import PathLike
 from evdesign.cli import designing
 from evdesign.errors import Interrupted
 from evdesign.families import FAMILIES

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from evdesign._atomic import atomic_write, check_writable
-from evdesign._types import PathLike
+from evdesign._base.atomic import atomic_write, check_writable
+from evdesign._base.types import PathLike
 from evdesign.cli.reading import add_graph_options, add_table_options
 from evdesign.problem import SETTINGS, Problem, load_problem
 from evdesign.result import Result, scientific

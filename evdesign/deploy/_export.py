@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from evdesign._atomic import atomic_write
-from evdesign._checks import check_choice
-from evdesign._types import PathLike
+from evdesign._base.atomic import atomic_write
+from evdesign._base.checks import check_choice
+from evdesign._base.types import PathLike
 from evdesign.deploy._c_header import write_c_header
 from evdesign.deploy._json import write_json
 from evdesign.deploy._matlab import write_matlab

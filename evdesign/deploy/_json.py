@@ -5,7 +5,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.deploy._tables import Tables
 
 

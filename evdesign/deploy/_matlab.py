@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.deploy._schedule import ARMASchedule
 from evdesign.deploy._tables import Tables, label_bytes
 

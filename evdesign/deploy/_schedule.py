@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from evdesign._checks import as_integer
-from evdesign._types import Array, Sparse
+from evdesign._base.checks import as_integer
+from evdesign._base.types import Array, Sparse
 from evdesign.filters import ARMAFilter, FilterBank, FIRFilter
 from evdesign.filters.base import in_precision_of
 from evdesign.filters.diffusion import map_distinct

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import norm
 
-from evdesign._checks import as_integer, as_nonnegative, as_positive, check_choice
-from evdesign._types import Array
+from evdesign._base.checks import as_integer, as_nonnegative, as_positive, check_choice
+from evdesign._base.types import Array
 from evdesign.deploy._links import Links
 from evdesign.deploy._schedule import AnyFilter, as_columns, schedule_of, shaped_like
 from evdesign.filters import FilterBank

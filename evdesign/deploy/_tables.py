@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.deploy._links import Links
 from evdesign.deploy._schedule import AnyFilter, ARMASchedule, schedule_of, settling_rounds
 from evdesign.filters import ARMAFilter, FilterBank

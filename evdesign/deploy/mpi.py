@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evdesign._types import Array, PathLike
+from evdesign._base.types import Array, PathLike
 from evdesign.deploy._partition import Share, split
 from evdesign.deploy._schedule import AnyFilter, as_columns, shaped_like
 from evdesign.filters import FilterBank, load

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 
-from evdesign._checks import check_choice
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.result import Draft
+from evdesign._base.checks import check_choice
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import Draft
 
 
 @dataclass(frozen=True)

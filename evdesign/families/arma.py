@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from evdesign._checks import DENSE_LIMIT, check_dense_size
+from evdesign._base.checks import DENSE_LIMIT, check_dense_size
 from evdesign.filters import ARMAFilter
 from evdesign.filters.base import energy, probe_signals
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import Draft
 from evdesign.formulations.classical_arma import ARMAProblem
 from evdesign.formulations.prony import PronyProblem
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.result import Draft
 from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
 from evdesign.solvers.classical_arma import ClassicalFit, classical_filter
 
@@ -77,7 +77,7 @@ def _closed_form(
     shift = goal.shift
     rate = norm = abs(psi) * spectral_norm(shift.matrix)
     if norm > _STABLE:  # on a directed graph it may yet converge, after growing for a while
-        rate = abs(psi) * shift._radius
+        rate = abs(psi) * shift.radius
     if rate > _STABLE:
         return None, f"the exact recursion would diverge: its rate {rate:.6g} is not below 1"
     if delta is not None and norm > delta:

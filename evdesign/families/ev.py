@@ -6,16 +6,17 @@ from itertools import cycle
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.progress import Deadline
+from evdesign._base.types import Array
 from evdesign.errors import SolverError
-from evdesign.families.starts import as_weights, check_rounds, check_search_size, support_values
 from evdesign.filters import FIRFilter
-from evdesign.goal import Goal
-from evdesign.invariant_space import InvariantSpace, ModalGoal
-from evdesign.options import Options
-from evdesign.progress import Deadline
-from evdesign.result import Draft, Result
-from evdesign.rows import Cost
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.invariant_space import InvariantSpace, ModalGoal
+from evdesign.fitting.options import Options
+from evdesign.fitting.rows import Cost
+from evdesign.fitting.scoring import Draft
+from evdesign.fitting.starts import as_weights, check_rounds, check_search_size, support_values
+from evdesign.result import Result
 from evdesign.solvers import ev_step
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.ev_step import ev_draft, relative_error
@@ -110,7 +111,7 @@ def _descend_jointly(
                 break
             point = (start / unit)[:, None]
             if options.norm == "frobenius":
-                reachable = target * (shift._hops <= order)
+                reachable = target * (shift.hops <= order)
                 search.follow(search.descent(model(reachable), point, _DECAY), budget)
                 continue
             stages = [model(target, sharpness=sharpness) for sharpness in _SHARPNESSES]
@@ -165,7 +166,7 @@ def _block_descent(
     failures = 0
     for index in cycle(reversed(range(len(weights)))):
         yield weights, error
-        matrices = list(map(goal.shift._on_support, weights))
+        matrices = list(map(goal.shift.on_support, weights))
         trial = weights.copy()
         try:
             trial[index] += step(ev_step.step_terms(goal.matrix, matrices, index))

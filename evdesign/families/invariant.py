@@ -7,16 +7,16 @@ from itertools import chain, islice
 
 import numpy as np
 
-from evdesign.basis import choose_basis
+from evdesign._base.threads import single_threaded_blas
 from evdesign.families.arma import note_missed_tolerance
+from evdesign.fitting.basis import choose_basis
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.invariant_space import InvariantSpace, ModalGoal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import Draft
 from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
-from evdesign.goal import Goal
-from evdesign.invariant_space import InvariantSpace, ModalGoal
-from evdesign.options import Options
-from evdesign.result import Draft
 from evdesign.solvers import siev
 from evdesign.solvers.sicev import fit_sicev, sicev_draft
-from evdesign.solvers.threads import single_threaded_blas
 from evdesign.solvers.watch import Watch
 
 _POLYNOMIAL_STARTS = 2
@@ -51,7 +51,7 @@ def design_sieva(goal: Goal, orders: Sequence[int], options: Options) -> Iterato
 
 def design_siev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
     watch = Watch(options)
-    search = _CascadeSearch(ModalGoal(goal, InvariantSpace(goal.shift)), options)
+    search = _ChainSearch(ModalGoal(goal, InvariantSpace(goal.shift)), options)
     for order in orders:
         with single_threaded_blas():
             draft = search.design(order, watch)
@@ -59,12 +59,12 @@ def design_siev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator
         watch = Watch(options)
 
 
-class _CascadeSearch:
+class _ChainSearch:
     """Descend from several starts, the best filter of the order before among them."""
 
     def __init__(self, modal: ModalGoal, options: Options) -> None:
         self.modal, self.space, self.options = modal, modal.space, options
-        self.best: siev.Cascade | None = None
+        self.best: siev.GainChain | None = None
         self.solve: siev.LeastSquares = siev.least_squares
         if options.solver.isupper():
             self.solve = partial(SIEVStepProblem(self.space)._coefficients, options.solver, 0.0)
@@ -77,7 +77,7 @@ class _CascadeSearch:
         starts = siev.polynomial_starts(self.modal, order)[:_POLYNOMIAL_STARTS]
         if self.best is not None:
             padded = np.pad(self.best.alphas, ((0, order - len(self.best.alphas)), (0, 0)))
-            starts.append(siev.Cascade(self.space, padded))
+            starts.append(siev.GainChain(self.space, padded))
         self.best = first = min(starts[0], starts[-1], key=self._nse) if self.best else starts[0]
         history = [self._nse(first)]
         enough = max(self.options.tolerance or 0, self.modal.floor * (1 + 1e-12) + _ROUNDING_NSE)
@@ -98,21 +98,21 @@ class _CascadeSearch:
             self.best, found, history = first, start, history[:1]
         return replace(found, history=tuple(history))
 
-    def _nse(self, cascade: siev.Cascade) -> float:
-        return self.modal.floor + self.modal.error(cascade.response)
+    def _nse(self, chain: siev.GainChain) -> float:
+        return self.modal.floor + self.modal.error(chain.response)
 
-    def _shaken(self) -> Iterator[siev.Cascade]:
+    def _shaken(self) -> Iterator[siev.GainChain]:
         """Random starts near the best filter so far."""
         random = np.random.default_rng(self.options.seed)
         for _ in range(_RANDOM_STARTS):
             assert self.best is not None
             alphas = self.best.alphas
             sizes = np.linalg.norm(alphas, axis=1, keepdims=True) / np.sqrt(alphas.size)
-            yield siev.Cascade(
+            yield siev.GainChain(
                 self.space, alphas + 0.2 * sizes * random.standard_normal(alphas.shape)
             )
 
-    def _steps(self, starts: Iterator[siev.Cascade], solver: str) -> Iterator[siev.Cascade]:
+    def _steps(self, starts: Iterator[siev.GainChain], solver: str) -> Iterator[siev.GainChain]:
         for start in starts:
             steps = siev.block_descent(self.modal, start, self.solve)
             if solver == "gauss-newton":  # block steps first: they wake a round that is all zero

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from evdesign._checks import DENSE_LIMIT, check_dense_size
-from evdesign._types import Array
-from evdesign.basis import choose_basis
-from evdesign.goal import Goal, shares_beyond
-from evdesign.local import LocalGoal, local_goal
-from evdesign.options import Options
-from evdesign.readout import noise_details, readout_draft, readout_filter, state_count
-from evdesign.result import Draft
-from evdesign.rows import Cost
-from evdesign.series import expand
+from evdesign._base.checks import DENSE_LIMIT, check_dense_size
+from evdesign._base.types import Array
+from evdesign.fitting.basis import choose_basis
+from evdesign.fitting.goal import Goal, shares_beyond
+from evdesign.fitting.local import LocalGoal, local_goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.readout import noise_details, readout_draft, readout_filter, state_count
+from evdesign.fitting.rows import Cost
+from evdesign.fitting.scoring import Draft
+from evdesign.fitting.series import expand
 from evdesign.solvers.rowwise import TargetRows, solve_rowwise
 
 _DIRECT = ("auto", "direct", "local")
@@ -52,7 +52,7 @@ def design_many(
 def _check_chebyshev(goals: Sequence[Goal], options: Options) -> None:
     if any(goal.response is None for goal in goals):
         raise ValueError("method 'chebyshev' needs a function of frequency as its target")
-    if goals[0].shift._interval is None:
+    if goals[0].shift.interval is None:
         raise ValueError("method 'chebyshev' needs real frequencies, as an undirected graph has")
     fitting = options.needs_cone_solver or options.ridge or options.covariance is not None
     if fitting or options.basis != "auto" or options.solver not in _DIRECT:

@@ -12,8 +12,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from evdesign._checks import as_integer, as_labels, as_nonnegative, as_positive, check_dense_size
-from evdesign._types import Array
+from evdesign._base.checks import (
+    as_integer,
+    as_labels,
+    as_nonnegative,
+    as_positive,
+    check_dense_size,
+)
+from evdesign._base.types import Array
 from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
 from evdesign.filters.fir import FIRFilter
 

@@ -8,7 +8,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evdesign._types import Array, PathLike
+from evdesign._base.types import Array, PathLike
 from evdesign.filters.base import as_signals, senders
 from evdesign.filters.fir import FIRFilter
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from evdesign._checks import as_sparse, check_dense_size, check_finite
-from evdesign._types import Array, PathLike, Sparse
+from evdesign._base.checks import as_sparse, check_dense_size, check_finite
+from evdesign._base.types import Array, PathLike, Sparse
 
 _EXACT_PROBE_LIMIT = 1024
 _RANDOM_PROBES = 32

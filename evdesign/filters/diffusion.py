@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 
 
 def map_distinct(change: Callable[[Any], Any], matrices: Sequence[Any]) -> tuple[Any, ...]:

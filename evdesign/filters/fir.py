@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evdesign._checks import as_array, as_integer, as_labels
-from evdesign._types import Array
+from evdesign._base.checks import as_array, as_integer, as_labels
+from evdesign._base.types import Array
 from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
 from evdesign.filters.diffusion import Diffusion, map_distinct
 from evdesign.filters.weights import Renumbered, Weights

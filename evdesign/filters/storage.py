@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evdesign._atomic import atomic_write
-from evdesign._checks import as_integer
-from evdesign._types import Array, PathLike, Sparse
+from evdesign._base.atomic import atomic_write
+from evdesign._base.checks import as_integer
+from evdesign._base.types import Array, PathLike, Sparse
 from evdesign.filters.arma import ARMAFilter
 from evdesign.filters.bank import FilterBank
 from evdesign.filters.base import Filter

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import in_precision_of
 from evdesign.filters.diffusion import Diffusion, map_distinct
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import score
 from evdesign.formulations.compact import CompactProblem
 from evdesign.formulations.cone import cone_solver
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.result import Result, score
+from evdesign.result import Result
 from evdesign.shift import as_shift
 from evdesign.solvers.ball import DEFAULT_DELTA
 from evdesign.solvers.classical_arma import ClassicalFit

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.formulations.cone import solve_cone
 
 

@@ -7,15 +7,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from evdesign._checks import as_integer
-from evdesign._types import Array
-from evdesign.families.starts import support_values
+from evdesign._base.checks import as_integer
+from evdesign._base.types import Array
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import score
+from evdesign.fitting.starts import support_values
 from evdesign.formulations.cone import cone_solver
 from evdesign.formulations.limits import check_cone_size
 from evdesign.formulations.support import Model, SupportProblem, on_support
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.result import Result, score
+from evdesign.result import Result
 from evdesign.solvers.ev_step import StepTerms, ev_draft, step_terms
 
 MOST_NODES = 128
@@ -56,7 +57,7 @@ class EVStepProblem(SupportProblem):
         if as_integer(index, "index") >= len(weights):
             raise ValueError(f"index must be below the {len(weights)} matrices, got {index}")
         weights = weights.astype(np.result_type(weights, goal.dtype))
-        terms = step_terms(goal.matrix, list(map(self.shift._on_support, weights)), index)
+        terms = step_terms(goal.matrix, list(map(self.shift.on_support, weights)), index)
         change, status = self._step(terms, _TIE_BREAK, solver)
         weights[index] += change
         draft = ev_draft(goal, weights, self.norm, solver=solver, status=status)

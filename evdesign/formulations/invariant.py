@@ -10,22 +10,23 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from evdesign._checks import as_integer, as_sparse
-from evdesign._types import Array
-from evdesign.basis import choose_basis
+from evdesign._base.checks import as_integer, as_sparse
+from evdesign._base.types import Array
 from evdesign.families import find_family
+from evdesign.fitting.basis import choose_basis
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.invariant_space import InvariantSpace, ModalGoal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import Draft, score
 from evdesign.formulations.compact import CompactProblem
 from evdesign.formulations.cone import cone_solver, solve_cone
 from evdesign.formulations.model import LeastSquaresModel
 from evdesign.formulations.weights import Weights
-from evdesign.goal import Goal
-from evdesign.invariant_space import InvariantSpace, ModalGoal
-from evdesign.options import Options
-from evdesign.result import Draft, Result, score
+from evdesign.result import Result
 from evdesign.shift import as_shift
 from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE
 from evdesign.solvers.sicev import sicev_columns, sicev_draft
-from evdesign.solvers.siev import Cascade, block_step, siev_draft
+from evdesign.solvers.siev import GainChain, block_step, siev_draft
 from evdesign.solvers.sieva import RationalFit
 from evdesign.solvers.watch import Watch
 
@@ -133,7 +134,7 @@ class SIEVStepProblem(_SpaceProblem):
         if as_integer(block, "block") >= len(matrices):
             raise ValueError(f"block must be below the {len(matrices)} matrices, got {block}")
         modal = ModalGoal(Goal(self.shift, target), space)
-        start = Cascade(space, np.array([self._alpha(matrix, modal) for matrix in matrices]))
+        start = GainChain(space, np.array([self._alpha(matrix, modal) for matrix in matrices]))
         stepped = block_step(modal, start, block, partial(self._coefficients, solver, 0.0))
         status = "optimal" if self.problem.status == cp.OPTIMAL else "inaccurate"
         draft = siev_draft(space, stepped.alphas, solver, status)
@@ -145,7 +146,7 @@ class SIEVStepProblem(_SpaceProblem):
             gains = modal.equations(space.nearest_gains(given.toarray()))
             alpha = modal.equations(space.basis).conj().T @ gains
             if (
-                abs(self.shift._on_support(space.entries(alpha)) - given).max()
+                abs(self.shift.on_support(space.entries(alpha)) - given).max()
                 <= 1e-8 * abs(given).max()
             ):
                 return alpha

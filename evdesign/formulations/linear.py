@@ -13,23 +13,24 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from evdesign._checks import as_integer, check_dense_size
-from evdesign._types import Array
-from evdesign.basis import choose_basis
+from evdesign._base.checks import as_integer, check_dense_size
+from evdesign._base.threads import single_threaded_blas
+from evdesign._base.types import Array
 from evdesign.families import FAMILIES
 from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion
+from evdesign.fitting.basis import choose_basis
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.readout import readout_draft, state_count
+from evdesign.fitting.rows import Cost, RowProblems, read_support
+from evdesign.fitting.scoring import Draft, score
 from evdesign.formulations.cone import cone_solver
 from evdesign.formulations.model import LeastSquaresModel
 from evdesign.formulations.weights import Weights
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.readout import readout_draft, state_count
-from evdesign.result import Draft, Result, score
-from evdesign.rows import Cost, RowProblems, read_support
+from evdesign.result import Result
 from evdesign.shift import Shift, as_shift
 from evdesign.solvers.ridge import RidgeQR, nested_least_squares
-from evdesign.solvers.threads import single_threaded_blas
 
 MOST_FACTOR_ENTRIES = 2 * 10**7
 MOST_STATE_ENTRIES = 2**28
@@ -99,7 +100,7 @@ class LinearProblem:
         self._diffusion = diffusion
         self._cost = cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
         with single_threaded_blas():
-            self._rows = RowProblems(diffusion, self._support, shift._hops <= order, cost, False)
+            self._rows = RowProblems(diffusion, self._support, shift.hops <= order, cost, False)
             self._factors = [RidgeQR(*system, cost.scale) for system in self._systems()]
         # Where each row's unknowns sit among all the weights, which run round by round.
         width = 1 if self.family == "fir" else self._support.nnz

@@ -7,17 +7,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from evdesign._checks import as_sparse
-from evdesign._types import Array
+from evdesign._base.checks import as_sparse
+from evdesign._base.progress import Deadline
+from evdesign._base.types import Array
 from evdesign.families import FAMILIES, canonical_solver
 from evdesign.filters import ARMAFilter
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import Draft, score
 from evdesign.formulations.cone import cone_solver
 from evdesign.formulations.limits import check_cone_size
 from evdesign.formulations.support import Model, SupportProblem, on_support
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.progress import Deadline
-from evdesign.result import Draft, Result, score
+from evdesign.result import Result
 from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
 from evdesign.solvers.ev_arma import design_recursion
 
@@ -109,7 +110,7 @@ class ShanksProblem(SupportProblem):
         weights, status = self._solve(
             {"target": _rescaled(goal.matrix), "inverse": inverse}, solver
         )
-        feedforward = shift._on_support(weights * _scale(goal.matrix))
+        feedforward = shift.on_support(weights * _scale(goal.matrix))
         fitted = ARMAFilter(feedback, feedforward, rate=rate, family="ev-arma", labels=shift.labels)
         draft = Draft(fitted, np.r_[feedback.data, feedforward.data], solver, status)
         return score(draft, goal, time.perf_counter() - started)

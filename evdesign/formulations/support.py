@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.families import find_family
 from evdesign.formulations.cone import solve_cone
 from evdesign.shift import Shift, as_shift

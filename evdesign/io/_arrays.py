@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.graph import check_size
 from evdesign.io._matrix_market import read_matrix_market
 from evdesign.io._messages import damaged, listed, option

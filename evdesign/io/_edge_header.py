@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._labels import (
     column_key,
     find_column,

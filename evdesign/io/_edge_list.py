@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._edge_header import (
     WEIGHT_NAMES,
     has_header,

@@ -1,6 +1,6 @@
 """Tell whether a table is an edge list, a matrix or a list of positions."""
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._edge_header import WEIGHT_NAMES, is_fraction, named_ends
 from evdesign.io._edge_list import stated_direction
 from evdesign.io._labels import column_key, whole_number

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.graph import Graph, check_size
 from evdesign.io._arrays import (
     ARRAY_KINDS,

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import PathLike
+from evdesign._base.types import PathLike
 from evdesign.graph import Graph
 from evdesign.io._edges import PARALLEL_RULES
 from evdesign.io._graph_format import FORMATS

@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._messages import listed, option
 from evdesign.io._numbers import is_integer
 

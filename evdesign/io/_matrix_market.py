@@ -11,7 +11,7 @@ from io import BytesIO
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.graph import check_size
 
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from evdesign._types import PathLike
+from evdesign._base.types import PathLike
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.graph import Graph
 from evdesign.io._labels import (
     NODE_NAMES,
@@ -21,7 +21,7 @@ from evdesign.io._labels import (
 from evdesign.io._messages import listed, option
 from evdesign.io._numbers import is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
-from evdesign.neighbours import nearest_neighbours, within_radius
+from evdesign.topology.neighbours import nearest_neighbours, within_radius
 
 COORDINATES = ("xy", "latlon", "lonlat")
 EARTH_RADIUS_KM = 6371.0088

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._labels import NODE_NAMES, Matcher, chosen_column, column_key, numbered
 from evdesign.io._messages import option
 from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from evdesign._types import Array, PathLike
+from evdesign._base.types import Array, PathLike
 from evdesign.io._arrays import ARRAY_KINDS, as_dense, choose_variable, read_variables
 from evdesign.io._labels import as_labels
 from evdesign.io._messages import check_choice, naming

@@ -11,7 +11,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from evdesign._types import PathLike
+from evdesign._base.types import PathLike
 from evdesign.io._messages import damaged, option
 
 MAX_BYTES = 2**30

@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._messages import check_choice, option
 from evdesign.io._numbers import is_number, mostly_numbers
 from evdesign.io._source import Source

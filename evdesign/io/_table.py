@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._numbers import decimal_mark, is_number, parse_numbers
 
 _HEADER_SEARCH = 30

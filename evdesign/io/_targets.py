@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evdesign._types import Array, PathLike, Sparse
+from evdesign._base.types import Array, PathLike, Sparse
 from evdesign.io._arrays import (
     ARRAY_KINDS,
     as_dense,

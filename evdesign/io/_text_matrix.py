@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.io._labels import Matcher, check_distinct, clean_labels, numbered
 from evdesign.io._numbers import is_blank, is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._table import Table

@@ -9,8 +9,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evdesign._atomic import atomic_write
-from evdesign._types import Array, PathLike
+from evdesign._base.atomic import atomic_write
+from evdesign._base.types import Array, PathLike
 from evdesign.io._numbers import is_number
 from evdesign.io._signals import SignalTable, Style
 

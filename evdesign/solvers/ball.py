@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from evdesign._types import Array, Sparse
-from evdesign.spectrum import enclosing_interval
+from evdesign._base.types import Array, Sparse
+from evdesign.spectral.spectrum import enclosing_interval
 
 DEFAULT_DELTA = 0.7
 """The bound where none is given: 39 rounds then bring the output within 1e-6 of its limit."""

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from evdesign._types import Array, Sparse
-from evdesign.basis import Basis
+from evdesign._base.threads import single_threaded_blas
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.diffusion import Diffusion, map_distinct
-from evdesign.patches import hops_upstream, upstream
-from evdesign.rows import Cost, RowProblems, by_round, read_support
-from evdesign.series import Series
+from evdesign.fitting.basis import Basis
+from evdesign.fitting.rows import Cost, RowProblems, by_round, read_support
+from evdesign.fitting.series import Series
 from evdesign.shift import Shift
 from evdesign.solvers.ridge import nested_least_squares
-from evdesign.solvers.threads import single_threaded_blas
+from evdesign.topology.patches import hops_upstream, upstream
 
 _MOST_HUB_ITERATIONS = 2000
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import energy, single_precision
-from evdesign.rows import Cost
+from evdesign.fitting.rows import Cost
 from evdesign.solvers.curvature import Mapper, NodeBlocks
 from evdesign.solvers.kernels import Stack, SupportProduct
 

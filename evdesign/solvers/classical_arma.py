@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.filters import ARMAFilter
 from evdesign.filters.base import energy
-from evdesign.goal import Goal
-from evdesign.result import Draft
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.scoring import Draft
 from evdesign.shift import Shift
 from evdesign.solvers.ball import shrinkage, spectral_norm
 
@@ -80,7 +80,7 @@ class ClassicalFit:
     def _modes(self) -> tuple[Array, Array] | None:
         """On an undirected graph the error is a sum over frequencies, which is far cheaper."""
         shift = self.goal.shift
-        if shift._hermitian is None or not shift.spectrum.unitary:
+        if shift.hermitian_form is None or not shift.spectrum.unitary:
             return None
         return shift.frequencies / self.norm, shift.spectrum.gains(self.goal.matrix)
 

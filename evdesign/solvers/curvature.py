@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from evdesign._types import Array, Sparse
+from evdesign._base.threads import cores
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import single_precision
-from evdesign.solvers.threads import cores
 
 # Rounds are grouped so that a block has at most this many unknowns, unless one round has more.
 _LARGEST_BLOCK = 384

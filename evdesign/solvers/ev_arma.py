@@ -6,14 +6,15 @@ from itertools import islice
 
 import numpy as np
 
-from evdesign._types import Array
+from evdesign._base.progress import Deadline
+from evdesign._base.threads import single_threaded_blas
+from evdesign._base.types import Array
 from evdesign.errors import SolverError
 from evdesign.filters import ARMAFilter
 from evdesign.filters.base import energy
-from evdesign.goal import Goal
-from evdesign.options import Options
-from evdesign.progress import Deadline
-from evdesign.result import Draft
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.scoring import Draft
 from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE, quickest_equivalent, shrinkage
 from evdesign.solvers.prony import PronyRows, admm, fastest_exact
 from evdesign.solvers.shanks import (
@@ -22,7 +23,6 @@ from evdesign.solvers.shanks import (
     prony_feedforward,
     refinements,
 )
-from evdesign.solvers.threads import single_threaded_blas
 from evdesign.solvers.watch import Watch
 
 ConeSolve = Callable[[Array, float, Deadline], tuple[Array, str]]
@@ -124,7 +124,7 @@ class _Search:
     def draft(self) -> Draft:
         shift, target = self.goal.shift, self.goal.matrix
         fitted = self._filter()
-        modified = target - shift._on_support(self.prony_feedback) @ target
+        modified = target - shift.on_support(self.prony_feedback) @ target
         modified[self.rows.places] = 0
         details = {"prony_residual": energy(modified) ** 0.5}
         if self.gap is not None:
@@ -145,7 +145,7 @@ class _Search:
         rate = self.rows.norm(weights[0])
         if rate > self.delta:
             raise SolverError(f"the weights have norm {rate!r}, above delta = {self.delta!r}")
-        feedback, feedforward = map(shift._on_support, weights)
+        feedback, feedforward = map(shift.on_support, weights)
         return ARMAFilter(feedback, feedforward, rate=rate, family="ev-arma", labels=shift.labels)
 
     def _is_enough(self) -> bool:

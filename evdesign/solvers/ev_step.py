@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.filters import FIRFilter
-from evdesign.goal import Goal
-from evdesign.result import Draft
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.scoring import Draft
 from evdesign.shift import Shift
 
 MOST_DIRECT_WEIGHTS = 8000
@@ -58,7 +58,7 @@ def ev_filter(shift: Shift, weights: Array) -> FIRFilter:
     return FIRFilter(
         shift.nodes,
         family="ev",
-        diffusion=list(map(shift._on_support, weights)),
+        diffusion=list(map(shift.on_support, weights)),
         taps=np.r_[0, np.ones(len(weights))][:, None],
         labels=shift.labels,
     )

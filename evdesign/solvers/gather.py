@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.filters.base import energy
 from evdesign.shift import Shift
 
@@ -37,9 +37,9 @@ def gatherings(
     gains, shares = target[:, column], target[row] / target[row, column]
     if energy(target - np.outer(gains, shares)) > 1e-26 * energy(target):
         return
-    to_receivers = shift._hops[np.abs(gains) > 1e-14 * np.abs(gains).max()]
+    to_receivers = shift.hops[np.abs(gains) > 1e-14 * np.abs(gains).max()]
     for rounds in range(min(order - int(to_receivers.max(axis=0).min()), order - 1), 0, -1):
-        heads = _heads(shift._hops <= rounds, to_receivers, order - rounds)
+        heads = _heads(shift.hops <= rounds, to_receivers, order - rounds)
         yield _route(shift, heads, rounds, gains, shares, random)
 
 
@@ -67,7 +67,7 @@ def _route(
 ) -> Gathering:  # fmt: skip
     """Pass each value towards its nearest head. One that is too far away spreads instead."""
     rows, columns = shift.support.tocoo().coords
-    distance = shift._hops[heads].min(axis=0)
+    distance = shift.hops[heads].min(axis=0)
     onward = np.arange(shift.nodes)
     closer = distance[rows] < distance[columns]
     onward[columns[closer]] = rows[closer]
@@ -76,7 +76,7 @@ def _route(
         spreading = np.abs(paths) @ (distance > rounds) > 0
         scattered = 0.3 * (1 + 0.3 * random.standard_normal(len(rows)))
         weights = np.where(spreading[columns], scattered, rows == onward[columns])
-        paths = shift._on_support(weights) @ paths
+        paths = shift.on_support(weights) @ paths
         # Keep each message at the power of the input, which keeps the weights below 1.
         before, level = level, np.linalg.norm(paths * shares, axis=1)
         divisor = np.where(level > 0, level, 1)  # a node with nothing to send stays silent

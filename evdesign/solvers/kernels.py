@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import single_precision
-from evdesign.patches import compact_blocks
+from evdesign.topology.patches import compact_blocks
 
 _TILE_ROWS = 8
 _ONE_TILE = 64

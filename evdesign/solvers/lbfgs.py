@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 
 _MEMORY = 20
 _REFRESH = 40

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from evdesign._types import Array, Sparse
+from evdesign._base.types import Array, Sparse
 from evdesign.shift import Shift
 from evdesign.solvers.ball import excess, shrinkage, singular_pairs, singular_values
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import get_lapack_funcs
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 
 # The ridge that every problem gets, relative to its columns. It lies just above rounding error,
 # near where `numpy.linalg.lstsq` cuts singular values off.

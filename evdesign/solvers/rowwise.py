@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evdesign._types import Array
-from evdesign.basis import Basis
-from evdesign.patches import compact_blocks, upstream
-from evdesign.progress import progress_bar
-from evdesign.readout import state_count
-from evdesign.rows import Cost, read_support
-from evdesign.series import Series
+from evdesign._base.progress import progress_bar
+from evdesign._base.threads import run_tasks
+from evdesign._base.types import Array
+from evdesign.fitting.basis import Basis
+from evdesign.fitting.readout import state_count
+from evdesign.fitting.rows import Cost, read_support
+from evdesign.fitting.series import Series
 from evdesign.shift import Shift
 from evdesign.solvers.block import Block, solve_block
 from evdesign.solvers.ridge import nested_least_squares
-from evdesign.solvers.threads import run_tasks
+from evdesign.topology.patches import compact_blocks, upstream
 
 # The most numbers in one of a block's arrays. Blocks around a hub are split to stay below it.
 MOST_BLOCK_ENTRIES = 2**24

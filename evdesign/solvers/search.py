@@ -7,13 +7,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from evdesign._types import Array, Sparse
+from evdesign._base.progress import Deadline, progress_bar
+from evdesign._base.threads import cores, single_threaded_blas
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import energy
-from evdesign.progress import Deadline, progress_bar
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.curvature import Mapper
 from evdesign.solvers.lbfgs import Objective, descend
-from evdesign.solvers.threads import cores, single_threaded_blas
 
 ROUNDING = 1e-28
 """An NSE below this is rounding error."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from evdesign._types import Array
+from evdesign._base.progress import Deadline
+from evdesign._base.types import Array
 from evdesign.filters.base import energy
-from evdesign.progress import Deadline
 from evdesign.shift import Shift
 from evdesign.solvers.ball import excess, shrinkage
 from evdesign.solvers.prony import PronyRows
@@ -49,10 +49,10 @@ class TrueError:
 
     def _evaluate(self, feedback: Array) -> tuple[Recursion, Array, Array]:
         shift, (rows, columns) = self._shift, self._places
-        inverse = np.linalg.inv(np.eye(shift.nodes) - shift._on_support(feedback).toarray())
+        inverse = np.linalg.inv(np.eye(shift.nodes) - shift.on_support(feedback).toarray())
         # Correct Prony's Φ₀: the normal equations then lose digits of the error, not of H.
         feedforward = prony_feedforward(shift, self._target, feedback)
-        error = self._target - inverse @ shift._on_support(feedforward)
+        error = self._target - inverse @ shift.on_support(feedforward)
         gram, pull = inverse.conj().T @ inverse, inverse.conj().T @ error
         gram[np.diag_indices(shift.nodes)] *= 1 + 1e-13
         for entries in self._batches:
@@ -60,13 +60,13 @@ class TrueError:
             blocks = gram[near[:, :, None], near[:, None, :]]
             right = pull[near, columns[entries]]
             feedforward[entries] += np.linalg.solve(blocks, right[..., None])[..., 0]
-        error = self._target - inverse @ shift._on_support(feedforward)
+        error = self._target - inverse @ shift.on_support(feedforward)
         return Recursion(feedback, feedforward, energy(error) / self._energy), inverse, error
 
 
 def prony_feedforward(shift: Shift, target: Array, feedback: Array) -> Array:
     """The entries of H − Φ₁H on the support."""
-    return (target - shift._on_support(feedback) @ target)[shift.support.tocoo().coords]
+    return (target - shift.on_support(feedback) @ target)[shift.support.tocoo().coords]
 
 
 def refinements(

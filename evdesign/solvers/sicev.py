@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from evdesign._types import Array
-from evdesign.basis import Basis
-from evdesign.invariant_space import InvariantSpace, ModalGoal
-from evdesign.readout import readout_filter
-from evdesign.result import Draft
+from evdesign._base.types import Array
+from evdesign.fitting.basis import Basis
+from evdesign.fitting.invariant_space import InvariantSpace, ModalGoal
+from evdesign.fitting.readout import readout_filter
+from evdesign.fitting.scoring import Draft
 from evdesign.solvers.ridge import nested_least_squares
 
 # The basis matrices beyond I and S are exact only to rounding. Shrinking their columns gives them

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import linalg
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.filters import FIRFilter
-from evdesign.invariant_space import InvariantSpace, ModalGoal
-from evdesign.result import Draft
+from evdesign.fitting.invariant_space import InvariantSpace, ModalGoal
+from evdesign.fitting.scoring import Draft
 
 LeastSquares = Callable[[Array, Array], Array]
 
@@ -24,7 +24,7 @@ def least_squares(columns: Array, wanted: Array) -> Array:
     return np.linalg.lstsq(columns, wanted, rcond=1e-13)[0]
 
 
-class Cascade:
+class GainChain:
     """The gains of a filter, and for each round the gains of what comes before and after it."""
 
     def __init__(self, space: InvariantSpace, alphas: Array) -> None:
@@ -48,7 +48,7 @@ def siev_draft(space: InvariantSpace, alphas: Array, solver: str, status: str) -
     fitted = FIRFilter(
         shift.nodes,
         family="siev",
-        diffusion=[shift._on_support(space.entries(alpha)) for alpha in alphas],
+        diffusion=[shift.on_support(space.entries(alpha)) for alpha in alphas],
         taps=np.r_[0, np.ones(len(alphas))][:, None],
         labels=shift.labels,
     )
@@ -58,19 +58,19 @@ def siev_draft(space: InvariantSpace, alphas: Array, solver: str, status: str) -
         solver,
         status,
         details={"dimension": space.dimension},
-        modal_response=Cascade(space, alphas).response,
+        modal_response=GainChain(space, alphas).response,
     )
 
 
-def block_step(modal: ModalGoal, current: Cascade, block: int, solve: LeastSquares) -> Cascade:
+def block_step(modal: ModalGoal, current: GainChain, block: int, solve: LeastSquares) -> GainChain:
     """Refit one round with the others fixed."""
     alphas = current.alphas.copy()
     columns = modal.equations(current.slope(modal.space, block))
     alphas[block] += solve(columns, modal.equations(modal.wanted - current.response))
-    return Cascade(modal.space, alphas)
+    return GainChain(modal.space, alphas)
 
 
-def block_descent(modal: ModalGoal, start: Cascade, solve: LeastSquares) -> Iterator[Cascade]:
+def block_descent(modal: ModalGoal, start: GainChain, solve: LeastSquares) -> Iterator[GainChain]:
     """Yield the filter after each sweep over the rounds. Its error never rises."""
     current, is_better = start, _judge(modal, start)
     while True:
@@ -80,7 +80,7 @@ def block_descent(modal: ModalGoal, start: Cascade, solve: LeastSquares) -> Iter
         yield current
 
 
-def gauss_newton(modal: ModalGoal, start: Cascade) -> Iterator[Cascade]:
+def gauss_newton(modal: ModalGoal, start: GainChain) -> Iterator[GainChain]:
     """Move all rounds at once, with damping. End when no step lowers the error."""
     current, is_better, damping = start, _judge(modal, start), 1e-4
     while True:
@@ -91,7 +91,7 @@ def gauss_newton(modal: ModalGoal, start: Cascade) -> Iterator[Cascade]:
         pull = columns.conj().T @ modal.equations(modal.wanted - current.response)
         while True:
             step = np.linalg.solve(gram + damping * np.eye(len(gram)), pull)
-            trial = Cascade(modal.space, current.alphas + step.reshape(len(sizes), -1) / sizes)
+            trial = GainChain(modal.space, current.alphas + step.reshape(len(sizes), -1) / sizes)
             if is_better(trial, current):
                 break
             damping *= 4
@@ -101,16 +101,16 @@ def gauss_newton(modal: ModalGoal, start: Cascade) -> Iterator[Cascade]:
         yield current
 
 
-def _judge(modal: ModalGoal, start: Cascade) -> Callable[[Cascade, Cascade], bool]:
+def _judge(modal: ModalGoal, start: GainChain) -> Callable[[GainChain, GainChain], bool]:
     limit = max(2 * start.growth, _MOST_GROWTH * np.abs(modal.wanted).max())
 
-    def is_better(trial: Cascade, current: Cascade) -> bool:
+    def is_better(trial: GainChain, current: GainChain) -> bool:
         return trial.growth <= limit and modal.error(trial.response) < modal.error(current.response)
 
     return is_better
 
 
-def polynomial_starts(modal: ModalGoal, order: int) -> list[Cascade]:
+def polynomial_starts(modal: ModalGoal, order: int) -> list[GainChain]:
     """Filters that are polynomials of S, the best first.
 
     In Newton's form, a polynomial with a root r_1 is Σ_k a_k (λ − r_1) ⋯ (λ − r_k) for any r_2,
@@ -121,7 +121,7 @@ def polynomial_starts(modal: ModalGoal, order: int) -> list[Cascade]:
     alphas = np.zeros((order, space.dimension), modal.goal.dtype)
     if space.polynomials == 1 or not modal.wanted.any():
         alphas[0] = (modal.wanted if modal.is_complex else modal.wanted.real)[0] * space.identity
-        return [Cascade(space, alphas)]
+        return [GainChain(space, alphas)]
     # A factor (u, v) is u + vz, where z is the frequency, centred and scaled into the unit disc.
     radius = np.abs(space.basis[:, 1]).max()
     z = space.basis[:, 1] / radius
@@ -142,7 +142,7 @@ def polynomial_starts(modal: ModalGoal, order: int) -> list[Cascade]:
         shares = np.where(np.abs(shares) < least, least, shares)
         factors = factors * (shares / np.r_[1, shares[:-1]] / lengths)[:, None]
         alphas[:, :2] = factors * [space.identity[0], 1 / radius]
-        starts.append(Cascade(space, alphas.copy()))
+        starts.append(GainChain(space, alphas.copy()))
     errors = np.array([modal.error(start.response) for start in starts])
     # Every true root gives the same polynomial: do not let rounding decide their order.
     ranks = np.maximum(errors, errors.min() * (1 + 1e-6) + 1e-30)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import linalg
 
-from evdesign._types import Array
+from evdesign._base.types import Array
 from evdesign.filters import ARMAFilter
 from evdesign.filters.base import energy
-from evdesign.invariant_space import ModalGoal
-from evdesign.result import Draft
+from evdesign.fitting.invariant_space import ModalGoal
+from evdesign.fitting.scoring import Draft
 from evdesign.solvers.ball import quickest_equivalent, shrinkage, spectral_norm
 from evdesign.solvers.siev import least_squares
 
@@ -63,7 +63,7 @@ class RationalFit:
         space, shift, modal = self.space, self.space.shift, self.modal
         feedback = self.bounded(prony if refined is None else refined)
         # The bound must hold for the stored matrix, not only for its model.
-        matrix = shift._on_support(space.entries(feedback))
+        matrix = shift.on_support(space.entries(feedback))
         rate = norm = spectral_norm(matrix)
         if not shift.spectrum.unitary and norm > self.delta:
             rate = float(np.abs(linalg.eigvals(matrix.toarray())).max())
@@ -76,7 +76,7 @@ class RationalFit:
             feedforward = self._refit(feedback)[1]
         fitted = ARMAFilter(
             factor * matrix,
-            shift._on_support(space.entries(feedforward)),
+            shift.on_support(space.entries(feedforward)),
             rate=factor * rate,
             family="sieva",
             labels=shift.labels,

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Self, TypeVar
 
-from evdesign.options import Options
-from evdesign.progress import Deadline, progress_bar
+from evdesign._base.progress import Deadline, progress_bar
+from evdesign.fitting.options import Options
 
 Step = TypeVar("Step")
 

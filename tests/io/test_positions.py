@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from evdesign.io import read_graph
-from evdesign.neighbours import nearest_neighbours, within_radius
+from evdesign.topology.neighbours import nearest_neighbours, within_radius
 
 
 @given(seed=st.integers(0, 999), count=st.integers(1, 11))

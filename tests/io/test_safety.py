@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 from evdesign.io import read_graph, read_signals, read_target
-from evdesign.neighbours import within_radius
+from evdesign.topology.neighbours import within_radius
 
 BILLION = 10**9
 

@@ -1,0 +1,1 @@
+"""What every layer uses: checks, types, atomic writes, progress and threads."""

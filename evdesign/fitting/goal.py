@@ -1,0 +1,102 @@
+"""A target tied to a shift: what a design aims at, and how a filter is scored."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from evdesign._base.checks import as_array, as_sparse, check_dense_size
+from evdesign._base.types import Array
+from evdesign.filters.base import Filter, energy
+from evdesign.shift import Shift
+from evdesign.targets import Consensus, Response
+
+ALL_ZERO = "the target is all zero, so its NSE is undefined"
+
+
+class Goal:
+    """The operator H that a target stands for on one shift.
+
+    Exactly one of `response` and `operator` is set. Nothing dense is formed until asked for.
+    """
+
+    def __init__(self, shift: Shift, target: Any) -> None:
+        self.shift = shift
+        self.response: Response | None = None
+        self.operator: Any = None
+        if isinstance(target, Response):
+            self.response = target
+        elif callable(target) and not isinstance(target, LinearOperator):
+            self.response = Response(target)
+        else:
+            self.operator = _as_operator(target, shift.nodes)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """H, dense. It may be the caller's own array: never write to it."""
+        nodes = self.shift.nodes
+        check_dense_size(nodes, "this design")
+        if self.response is not None:
+            matrix = self.shift.spectrum.operator(self.response(self.shift.frequencies))
+        elif isinstance(self.operator, LinearOperator):
+            matrix = as_array(self.operator @ np.eye(nodes), "target")
+        else:
+            matrix = as_array(self.operator, "target")
+        if not matrix.any():
+            hint = ": the response vanishes at every frequency" if self.response else ""
+            raise ValueError(ALL_ZERO + hint)
+        if not 1e-280 < energy(matrix) < 1e280:
+            raise ValueError("the target is too large or too small to square; rescale it")
+        return matrix
+
+    @cached_property
+    def energy(self) -> float:
+        """‖H‖²_F."""
+        return energy(self.matrix)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the weights: complex where the shift or the target is."""
+        return np.result_type(self.matrix, self.shift.matrix.dtype)
+
+    def nse(self, fitted: Filter) -> float:
+        """‖H − H_fit‖²_F / ‖H‖²_F, with the filter run as a user would run it."""
+        return energy(self.matrix - fitted.to_dense()) / self.energy
+
+    def bound(self, order: int | None) -> float:
+        """The locality bound after `order` rounds, or after any number if it is None."""
+        last = self.shift.nodes - 1
+        return float(self._beyond[last if order is None else min(order, last)])
+
+    @cached_property
+    def _beyond(self) -> Array:
+        shares = np.abs(self.matrix.ravel()) ** 2 / self.energy
+        return shares_beyond(np.bincount(self.shift.hops.ravel(), shares, self.shift.nodes + 1))
+
+
+def shares_beyond(by_hop: Array) -> Array:
+    """Entry K is the sum of `by_hop` past K hops, added from the far end to keep tiny tails."""
+    return np.cumsum(by_hop[::-1])[::-1][1:]
+
+
+def _as_operator(target: Any, nodes: int) -> Any:
+    if isinstance(target, Consensus):
+
+        def mean(x: Array) -> Array:
+            return np.broadcast_to(x.mean(axis=0), x.shape).copy()
+
+        return LinearOperator((nodes, nodes), mean, mean, mean, float, mean)
+    if isinstance(target, str) or target is None:
+        raise TypeError(
+            "target must be a matrix, a function of frequency or one of evdesign.targets, "
+            f"got {target!r}"
+        )
+    if not (sparse.issparse(target) or isinstance(target, LinearOperator)):
+        target = as_array(target, "target")
+    if target.shape != (nodes, nodes):
+        raise ValueError(
+            f"target must be {nodes} × {nodes}, the size of the shift; got shape {target.shape}"
+        )
+    return as_sparse(target, "target") if sparse.issparse(target) else target

@@ -1,0 +1,152 @@
+"""A target seen a few rows at a time, for graphs on which no N × N matrix is formed."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from evdesign._base.checks import DENSE_LIMIT, as_array
+from evdesign._base.types import Array
+from evdesign.filters.base import Filter, energy
+from evdesign.fitting.goal import ALL_ZERO, Goal
+from evdesign.fitting.series import Series, expand
+
+LOCAL_ABOVE = 2000
+"""Above this many nodes, a smooth response or a sparse target is designed locally."""
+
+# The polynomial that stands for a response is this much more accurate than one of the filter's
+# own order. That leaves room for `cev` to beat `fir` by far and still not feel the difference.
+_ACCURACY = 1e-5
+_TOO_SHARP = 1e-2
+_ROUNDING = 1e-14
+_MOST_EXTRA_DEGREES = 30
+_MOST_SCORING_DEGREES = 400
+_PROBES = 32
+
+
+class LocalGoal:
+    """The rows of a goal for filters of up to `order` rounds, and the score of such filters.
+
+    Attributes
+    ----------
+    halo : int
+        How many hops upstream of a row its target depends on.
+    accurate : bool
+        Whether the rows are as accurate as wanted.
+    """
+
+    def __init__(self, goal: Goal, order: int) -> None:
+        self._goal, self._shift = goal, goal.shift
+        self.estimated = goal.shift.nodes > DENSE_LIMIT
+        self.halo, self.accurate = order, True
+        self.notes: tuple[str, ...] = ()
+        if self.estimated:
+            self.notes = (f"the NSE is estimated from {_PROBES} random signals",)
+        if goal.response is not None:
+            self._choose_degrees(expand(goal.response, goal.shift), order)
+
+    def _choose_degrees(self, series: Series, order: int) -> None:
+        if not series.coefficients.any():
+            raise ValueError(ALL_ZERO + ": the response vanishes at every frequency")
+        tails = series.tails
+        wanted = max(_ACCURACY * tails[order], _ROUNDING)
+        degree = min(int(np.count_nonzero(tails > wanted)), order + _MOST_EXTRA_DEGREES)
+        exact = min(int(np.count_nonzero(tails > _ROUNDING)), order + _MOST_SCORING_DEGREES)
+        self._design, self._scoring = series.up_to(degree), series.up_to(exact)
+        self.accurate = bool(tails[degree] <= wanted)
+        # On two-way links, a path of that length to a node within reach turns back halfway.
+        two_way = (self._shift.support != self._shift.support.T).nnz == 0
+        self.halo = max(order, (degree + order + 1) // 2 if two_way else degree)
+        if tails[degree] > max(_TOO_SHARP * tails[order], _ROUNDING):
+            self.estimated = True
+            self.notes += (
+                f"the response is too sharp for the polynomial that stands for it: degree {degree} "
+                f"misses it by {tails[degree]:.1e} in the design, and degree {exact} by "
+                f"{tails[exact]:.1e} in the NSE (relative RMS); the bound is approximate",
+            )
+
+    def rows(self, rows: Array, columns: Array) -> tuple[Array | Series, float]:
+        """Those entries of the target, or the series that gives them, and the rest's energy."""
+        operator = self._goal.operator
+        if operator is None:
+            return self._design, 0.0
+        if isinstance(operator, LinearOperator):
+            inside, outside = zip(*(self._operator_row(row, columns) for row in rows), strict=True)
+            return np.array(inside), sum(outside)
+        block = sparse.csr_array(operator[rows])
+        return block[:, columns].toarray(), energy(block.data[~np.isin(block.indices, columns)])
+
+    def across_components(self) -> float:
+        """The share of the target that joins separate pieces of the graph: a bound at any order."""
+        count, piece = csgraph.connected_components(self._shift.support, directed=False)
+        if count == 1 or self._goal.operator is None:
+            return 0.0
+        within = across = 0.0
+        for nodes in np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1]):
+            if sparse.issparse(self._goal.operator):
+                block = self._goal.operator[nodes]
+                inside = np.isin(block.indices, nodes)
+                within, across = (
+                    within + energy(block.data[inside]),
+                    across + energy(block.data[~inside]),
+                )
+                continue
+            for row in nodes:
+                values, rest = self._operator_row(row, nodes)
+                within, across = within + energy(values), across + rest
+        return across / (within + across) if across else 0.0
+
+    def _operator_row(self, row: int, columns: Array) -> tuple[Array, float]:
+        try:
+            adjoint = aslinearoperator(self._goal.operator).rmatvec(
+                np.eye(1, self._shift.nodes, row)[0]
+            )
+        except NotImplementedError:
+            raise TypeError(
+                "on a graph this large, a LinearOperator target needs its adjoint (rmatvec)"
+            ) from None
+        values = as_array(adjoint, "target").conj()
+        return values[columns], energy(np.delete(values, columns))
+
+    def score(self, fitted: Filter) -> tuple[float, float]:
+        """The filter's NSE as the runtime runs it, and ‖H‖²_F."""
+        error = total = 0.0
+        for signals, wanted in self._random_probes if self.estimated else self._unit_probes():
+            error += energy(wanted - fitted.apply(signals))
+            total += energy(wanted)
+        if total == 0:
+            raise ValueError(ALL_ZERO)
+        return error / total, total
+
+    @cached_property
+    def _random_probes(self) -> list[tuple[Array, Array]]:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._shift.nodes, _PROBES))
+        return [self._probe(signs / np.sqrt(_PROBES))]
+
+    def _unit_probes(self) -> Iterator[tuple[Array, Array]]:
+        nodes = self._shift.nodes
+        for first in range(0, nodes, 64):
+            yield self._probe(np.eye(nodes, min(64, nodes - first), -first))
+
+    def _probe(self, signals: Array) -> tuple[Array, Array]:
+        if self._goal.operator is None:
+            return signals, self._scoring.apply(self._shift.matrix, signals)
+        return signals, as_array(self._goal.operator @ signals, "target")
+
+
+def local_goal(goal: Goal, order: int, solver: str) -> LocalGoal | None:
+    """The local view of a goal if `solver` calls for it, and None for the dense path."""
+    nodes = goal.shift.nodes
+    if solver == "local" or (solver == "auto" and nodes > DENSE_LIMIT):
+        return LocalGoal(goal, order)
+    is_dense = goal.operator is not None and not sparse.issparse(goal.operator)
+    if solver != "auto" or nodes <= LOCAL_ABOVE or is_dense:
+        return None
+    try:
+        local = LocalGoal(goal, order)
+    except ValueError:  # no polynomial stands for it, but the eigenvalues are still affordable
+        return None
+    return local if local.accurate else None

@@ -1,0 +1,1 @@
+"""The eigenvalues and modes of a matrix."""

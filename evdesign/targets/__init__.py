@@ -1,0 +1,21 @@
+"""Ready-made targets: frequency responses, and operators that are not functions of the shift.
+
+A band includes its edges, up to rounding. Complex frequencies fall in a band by their modulus.
+"""
+
+from evdesign.targets._operators import Consensus, beamformer, consensus, wiener
+from evdesign.targets._responses import (
+    Response,
+    bandpass,
+    exponential,
+    heat,
+    highpass,
+    lowpass,
+    tabulated,
+    tikhonov,
+)
+
+__all__ = [
+    "Consensus", "Response", "bandpass", "beamformer", "consensus", "exponential", "heat",
+    "highpass", "lowpass", "tabulated", "tikhonov", "wiener",
+]  # fmt: skip

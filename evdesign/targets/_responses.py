@@ -1,0 +1,109 @@
+"""Targets that are a gain for each frequency."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evdesign._base.checks import (
+    as_array,
+    as_nonnegative,
+    as_real,
+)
+from evdesign._base.types import Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """A gain for each frequency: the target U diag(h(λ)) U⁻¹."""
+
+    function: Callable[[Any], Any] = field(repr=False)
+    name: str = "response"
+    parameters: tuple[float, ...] = ()
+
+    def __call__(self, frequencies: ArrayLike) -> Array:
+        """Return the gains. The function may take arrays, or only single numbers."""
+        points = np.array(frequencies, dtype=np.result_type(np.asarray(frequencies), float))
+        with np.errstate(all="ignore"):  # the check below names the fault better
+            try:
+                gains = np.asarray(self.function(points.copy()))
+            except (TypeError, ValueError):
+                gains = np.array([self.function(point) for point in points.ravel().tolist()])
+                gains = gains.reshape(points.shape + gains.shape[1:])
+        if gains.shape not in (points.shape, ()):
+            raise ValueError(
+                f"the target function must return one gain per frequency, shape {points.shape}; "
+                f"got {gains.shape}"
+            )
+        return as_array(np.broadcast_to(gains, points.shape).copy(), "the target's response")
+
+
+def _band(low: float, high: float) -> Callable[[Array], Array]:
+    def gains(frequencies: Array) -> Array:
+        position = np.abs(frequencies) if np.iscomplexobj(frequencies) else frequencies
+        slack = 1e-10 * np.abs(position).max(initial=0)
+        return (position >= low - slack) & (position <= high + slack)
+
+    return gains
+
+
+def lowpass(cutoff: float) -> Response:
+    """h(λ) = 1 for λ ≤ cutoff, else 0.
+
+    >>> lowpass(0.25)([0.0, 0.25, 0.5]).tolist()
+    [1.0, 1.0, 0.0]
+    """
+    return Response(_band(-np.inf, as_real(cutoff, "cutoff")), "lowpass", (cutoff,))
+
+
+def highpass(cutoff: float) -> Response:
+    """h(λ) = 1 for λ ≥ cutoff, else 0."""
+    return Response(_band(as_real(cutoff, "cutoff"), np.inf), "highpass", (cutoff,))
+
+
+def bandpass(low: float, high: float) -> Response:
+    """h(λ) = 1 for low ≤ λ ≤ high, else 0."""
+    if as_real(low, "low") > as_real(high, "high"):
+        raise ValueError(f"low must not exceed high, got the band {low} to {high}")
+    return Response(_band(low, high), "bandpass", (low, high))
+
+
+def exponential(gamma: float = 3.0, mu: float = 0.75) -> Response:
+    """The exponential kernel, h(λ) = exp(−γ(λ − μ)²)."""
+    gamma, mu = as_nonnegative(gamma, "gamma"), as_real(mu, "mu")
+    return Response(lambda x: np.exp(-gamma * (x - mu) ** 2), "exponential", (gamma, mu))
+
+
+def heat(tau: float = 10.0) -> Response:
+    """Heat diffusion for a time τ, h(λ) = exp(−τλ)."""
+    tau = as_nonnegative(tau, "tau")
+    return Response(lambda x: np.exp(-tau * x), "heat", (tau,))
+
+
+def tikhonov(mu: float = 0.8) -> Response:
+    """The Tikhonov denoiser (I + μS)⁻¹, h(λ) = 1 / (1 + μλ).
+
+    >>> tikhonov(1.0)([0.0, 1.0]).tolist()
+    [1.0, 0.5]
+    """
+    mu = as_nonnegative(mu, "mu")
+    return Response(lambda x: 1 / (1 + mu * x), "tikhonov", (mu,))
+
+
+def tabulated(frequencies: ArrayLike, gains: ArrayLike) -> Response:
+    """Interpolate linearly in a table. Beyond its ends, the nearest gain holds."""
+    points, values = as_array(frequencies, "frequencies"), as_array(gains, "gains")
+    if points.ndim != 1 or points.shape != values.shape or not len(points):
+        raise ValueError(
+            f"frequencies and gains must be lists of one length, got {points.shape} "
+            f"and {values.shape}"
+        )
+    if np.iscomplexobj(points):
+        raise ValueError("frequencies must be real")
+    order = np.argsort(points, kind="stable")
+    points, values = points[order], values[order]
+    return Response(
+        lambda x: np.interp(np.abs(x) if np.iscomplexobj(x) else x, points, values), "tabulated"
+    )

@@ -1,0 +1,1 @@
+"""Who is near whom: graphs from positions, and patches of a graph."""
