@@ -1,9 +1,10 @@
-"""Run the ``ev`` and ``tev`` optimiser: its starts, when it stops, and the best point so far."""
+"""Run an iterative design: its progress bar, when it stops, and the best point so far."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -24,6 +25,8 @@ NEAR_BOUND = 1e-4
 # many multiplications by a weight in all, within these limits.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 1.2e10, 300, 5000
 _THREADS_ABOVE = 128
+
+Step = TypeVar("Step")
 
 
 class Shrunk:
@@ -55,6 +58,8 @@ class Search:
     """The best point over several runs, which share one budget.
 
     Errors are relative to the target's energy, and include `floor`, the part out of reach.
+    A design that keeps its own best point takes its steps from `steps`, inside ``with search:``,
+    which absorbs Ctrl-C.
 
     Attributes
     ----------
@@ -76,11 +81,25 @@ class Search:
         rival: float = math.inf,
     ) -> None:
         """The search does not stop early while it is behind `rival`, another design's error."""
-        self._label, self._deadline, self._progress = label, deadline, progress
+        self._label, self.deadline, self._progress = label, deadline, progress
         self._floor, self._tolerance, self._rival = floor, tolerance, rival
         self.point, self.error = np.empty(0), math.inf
         self.history: list[float] = []
         self.status = "stalled"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
+        interrupted = kind is not None and issubclass(kind, KeyboardInterrupt)
+        if interrupted:
+            self.status = "interrupted"
+        return interrupted
+
+    @property
+    def stopped(self) -> str | None:
+        """Why the search must end, if it must."""
+        return self.status if self.finished else None
 
     @property
     def finished(self) -> bool:
@@ -90,6 +109,21 @@ class Search:
     def is_behind(self) -> bool:
         """Whether it has taken a step, and the rival is still the better."""
         return bool(self.history) and self.error > self._rival
+
+    def is_late(self) -> bool:
+        """Whether the time is up, which then ends the search."""
+        if self.deadline.passed and not self.finished:
+            self.status = "time limit"
+        return self.deadline.passed
+
+    def steps(self, steps: Iterable[Step], label: str | None = None) -> Iterator[Step]:
+        """Pass on the first step, and later ones while there is time."""
+        with progress_bar(label or self._label, self._progress, unit="step") as bar:
+            for step in steps:
+                yield step
+                bar.update()
+                if self.is_late():
+                    return
 
     def descent(
         self, cascade: Cascade, start: Array, decay: float
@@ -140,7 +174,7 @@ class Search:
         early = early_stop(self.error, self._floor, self._tolerance)
         if early and (early == "exact" or not self.is_behind):
             return early
-        if self._deadline.passed:
+        if self.deadline.passed:
             return "time limit"
         return "step limit" if len(self.history) >= budget else "stalled"
 

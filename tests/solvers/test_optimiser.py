@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evdesign as ev
+from evdesign._base.progress import Deadline
 from evdesign.fitting.rows import Cost
 from evdesign.solvers.cascade import Cascade
-from evdesign.solvers.search import Shrunk
+from evdesign.solvers.search import Search, Shrunk
 from tests.oracles import random_case
 
 TERMS = ["ev", "spectral", "tev", "bank", "memory", "ridge", "covariance", "noise"]
@@ -59,3 +60,18 @@ def test_cost_and_gradient_match_the_dense_formulas(nodes):
     assert cost == pytest.approx(np.sum(np.abs(error) ** 2))
     expected = (error @ states[2].conj().T)[shift.support.nonzero()]
     assert np.allclose(gradient[2, 1], expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_steps_end_with_the_time_but_not_before_the_first():
+    late, patient = Search("late", Deadline(0), False), Search("patient", Deadline(None), False)
+    assert list(late.steps(range(3))) == [0]
+    assert list(patient.steps(range(3))) == [0, 1, 2]
+    assert (late.stopped, patient.stopped) == ("time limit", None)
+
+
+def test_a_search_absorbs_ctrl_c_and_nothing_else():
+    with Search("any", Deadline(None), False) as search:
+        raise KeyboardInterrupt
+    assert search.stopped == "interrupted"
+    with pytest.raises(ValueError, match="fault"), search:
+        raise ValueError("fault")
