@@ -1,6 +1,7 @@
 """The ``evdesign`` command. It parses, calls the library and prints."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
+    _escape_what_the_console_lacks()
     parser = argparse.ArgumentParser(
         prog="evdesign",
         description="Design distributed graph filters that need the fewest rounds of talk.",
@@ -35,6 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("evdesign: interrupted", file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _escape_what_the_console_lacks() -> None:
+    """A Windows code page has no place for many labels, nor for some signs of the reports."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _message(error: Exception) -> str:
