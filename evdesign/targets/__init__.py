@@ -3,6 +3,7 @@
 A band includes its edges, up to rounding. Complex frequencies fall in a band by their modulus.
 """
 
+from evdesign.targets._bands import Bands, bands
 from evdesign.targets._operators import Consensus, beamformer, consensus, wiener
 from evdesign.targets._responses import (
     Response,
@@ -16,6 +17,6 @@ from evdesign.targets._responses import (
 )
 
 __all__ = [
-    "Consensus", "Response", "bandpass", "beamformer", "consensus", "exponential", "heat",
-    "highpass", "lowpass", "tabulated", "tikhonov", "wiener",
+    "Bands", "Consensus", "Response", "bandpass", "bands", "beamformer", "consensus",
+    "exponential", "heat", "highpass", "lowpass", "tabulated", "tikhonov", "wiener",
 ]  # fmt: skip
