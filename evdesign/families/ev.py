@@ -18,7 +18,7 @@ from evdesign.fitting.scoring import Draft
 from evdesign.fitting.starts import as_weights, check_rounds, check_search_size, support_values
 from evdesign.result import Result
 from evdesign.solvers import ev_step
-from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.cascade import Cascade, soft_spectral
 from evdesign.solvers.ev_step import ev_draft, relative_error
 from evdesign.solvers.lbfgs import descend
 from evdesign.solvers.search import Search, Shrunk, lazy_walk, step_budget, workers
@@ -32,7 +32,7 @@ _GOOD_START = 1e-4
 _MOST_SWEEPS = 30
 # Undamped block steps run off to huge weights, on which the cone solvers then fail.
 _STEP_DAMPING = 1e-5
-_SHARPNESSES = (1, 4, 16, 64, 256)
+_SHARPNESSES = (4, 16, 64, 256)
 
 
 def design_ev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
@@ -114,7 +114,8 @@ def _descend_jointly(
                 reachable = target * (shift.hops <= order)
                 search.follow(search.descent(model(reachable), point, _DECAY), budget)
                 continue
-            stages = [model(target, sharpness=sharpness) for sharpness in _SHARPNESSES]
+            stages = [model(target)]
+            stages += [model(target, measure=partial(soft_spectral, p)) for p in _SHARPNESSES]
             each = step_budget(2 * start.size * shift.nodes, None) // (2 * len(stages))
             search.follow(
                 ((at, measure(at[:, 0] * unit)) for at in _in_stages(stages, point, int(each))),

@@ -19,6 +19,8 @@ _STRIP = 128
 # The preconditioner is damped by the relative error to this power, so ever less as it falls.
 _DAMPING_POWER = 0.75
 
+Measure = Callable[[Array], tuple[float, Array]]
+
 
 class Cascade:
     """The cost Σ_t ‖(H_t − H_fit,t)·colour‖²_F, plus the ridge and noise terms of `cost`.
@@ -36,8 +38,9 @@ class Cascade:
         True for ``tev``, False for ``ev``.
     hold_readout : bool
         Optimise the diffusion alone.
-    sharpness : float
-        p in the smooth stand-in (Σσ²ᵖ)^(1/p) for the squared spectral norm. 1 is Frobenius.
+    measure : callable, optional
+        In place of the squared Frobenius norm: from the errors, (targets, N, columns), to their
+        cost and its derivative by their conjugate.
     """
 
     def __init__(
@@ -49,13 +52,13 @@ class Cascade:
         *,
         tapped: bool,
         hold_readout: bool = False,
-        sharpness: float = 1,
+        measure: Measure | None = None,
         mapper: Mapper = map,
     ) -> None:
         self._nodes, self._rounds, self._dtype = support.shape[0], len(memory), wanted.dtype
         self._single = single_precision(self._dtype)
         self._memory, self._cost, self._map = memory, cost, mapper
-        self._tapped, self._hold_readout, self._sharpness = tapped, hold_readout, sharpness
+        self._tapped, self._hold_readout, self._measure = tapped, hold_readout, measure
         self._layers = 1 + tapped * len(wanted)
         self._stacks = [Stack(support, self._layers, self._dtype) for _ in memory]
         self._product = SupportProduct(support)
@@ -64,7 +67,7 @@ class Cascade:
         self._inputs, self._wanted = cost.coloured(self._identity), wanted
         self.energy = energy(self._wanted)
         # Message powers and singular values need all the columns at once.
-        strips = 1 if cost.noise or sharpness > 1 else -(-self._inputs.shape[1] // _STRIP)
+        strips = 1 if cost.noise or measure else -(-self._inputs.shape[1] // _STRIP)
         self._strips = [
             (np.ascontiguousarray(inputs), np.ascontiguousarray(outputs))
             for inputs, outputs in zip(
@@ -152,8 +155,8 @@ class Cascade:
             if self._noise:
                 return self._with_noise(states, errors)
             cost = energy(errors)
-            if self._sharpness > 1 and 0 < cost < np.inf:
-                cost, errors[0] = _soft_spectral(errors[0], self._sharpness)
+            if self._measure and 0 < cost < np.inf:
+                cost, errors = self._measure(errors)
             # Only the cost needs double precision. In single, the gradient takes half the time.
             size = np.sqrt(cost) or 1.0
             derivatives = self._backward((errors / size).astype(self._single))
@@ -185,13 +188,14 @@ class Cascade:
         return cost, self._gradient(noisy, states) + sum(gradients)
 
 
-def _soft_spectral(error: Array, sharpness: float) -> tuple[float, Array]:
-    """(Σσ²ᵖ)^(1/p), and its derivative by the conjugate of `error`."""
+def soft_spectral(sharpness: float, errors: Array) -> tuple[float, Array]:
+    """A `Measure` of one target: (Σσ²ᵖ)^(1/p), which nears the squared spectral norm as p grows."""
+    (error,) = errors
     squares, axes = np.linalg.eigh(error.conj().T @ error)
     shares = np.maximum(squares / squares[-1], 0)
     total = np.sum(shares**sharpness)
     slopes = total ** (1 / sharpness - 1) * shares ** (sharpness - 1)
-    return squares[-1] * total ** (1 / sharpness), error @ (axes * slopes) @ axes.conj().T
+    return squares[-1] * total ** (1 / sharpness), errors @ (axes * slopes) @ axes.conj().T
 
 
 def _row_energies(matrices: Array) -> Array:

@@ -1,5 +1,7 @@
 """The cost and the gradients that `ev` and `tev` descend on."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 import evdesign as ev
 from evdesign._base.progress import Deadline
 from evdesign.fitting.rows import Cost
-from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.cascade import Cascade, soft_spectral
 from evdesign.solvers.search import Search, Shrunk
 from tests.oracles import random_case
 
@@ -29,7 +31,7 @@ def build(term, seed, is_complex, nodes=6):
     memory = draw(4) if term == "memory" else np.zeros(4)
     cascade = Cascade(
         shift.support, cost.coloured(targets), memory, cost,
-        tapped=tapped, sharpness=4 if term == "spectral" else 1,
+        tapped=tapped, measure=partial(soft_spectral, 4) if term == "spectral" else None,
     )  # fmt: skip
     point, direction = draw(2, 4, 1 + tapped * len(targets), shift.support.nnz) / nodes**0.5
     return shift, targets, cascade, point, direction

@@ -13,17 +13,14 @@ from itertools import islice, takewhile
 import numpy as np
 
 from evdesign._base.progress import Deadline
-from evdesign._base.types import Array
 from evdesign.errors import InfeasibleError
 from evdesign.families.linear import design_many
 from evdesign.families.tev.tapped import Candidate, Tapped, TappedTask
-from evdesign.filters import FIRFilter
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.rows import Cost
 from evdesign.fitting.scoring import Draft
-from evdesign.fitting.starts import as_weights, check_rounds, check_search_size, support_values
-from evdesign.result import Result
+from evdesign.fitting.starts import check_search_size
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.gather import gatherings
 from evdesign.solvers.search import (
@@ -58,7 +55,7 @@ def design_tev_many(
         options = replace(options, solver="auto")
     random = np.random.default_rng(options.seed)
     task = TappedTask(goals, options)
-    warm = None if options.initial is None else _read_start(task, options.initial, orders[0])
+    warm = None if options.initial is None else task.read_start(options.initial, orders[0])
     # Idle rounds keep a filter's error, but might break the user's terms.
     can_lengthen = options.constraints is None and options.penalty is None
     best = earlier = None
@@ -237,21 +234,3 @@ def _lengthen(
         first = max(len(start.memory) - 1, 0)  # the last round's Φ was unused
         point[first:-1, 0] = lazy_walk(task.shift.support, order - 1 - first, task.dtype, random)
     return Tapped(point, np.pad(start.memory, (0, extra)))
-
-
-def _read_start(task: TappedTask, initial: object, order: int) -> Tapped:
-    """A ``tev`` or ``cev`` filter starts as it is. Bare matrices are Φ_1 … Φ_{K−1}."""
-    if isinstance(initial, Result):
-        initial = initial.filter
-    if isinstance(initial, FIRFilter):
-        if not initial.readout or len(initial.taps):
-            raise ValueError(f"initial must be a 'tev' or 'cev' filter, got {initial.family!r}")
-        start = task.unpack([initial] * len(task.goals))
-        if task.options.noise and start.memory.any():
-            raise ValueError("with noise, initial must be a 'tev' filter without memory terms")
-    else:
-        diffusion = support_values(task.shift, initial, "initial")
-        point: Array = np.pad(diffusion[:, None], [(0, 1), (0, len(task.goals)), (0, 0)])
-        start = Tapped(point, np.zeros(len(point)))
-    check_rounds(len(start.memory), order)
-    return Tapped(as_weights(start.point, task.dtype), start.memory)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evdesign._base.types import Array
+from evdesign.filters import FIRFilter
 from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.goal import Goal
@@ -14,7 +15,8 @@ from evdesign.fitting.options import Options
 from evdesign.fitting.readout import readout_draft
 from evdesign.fitting.rows import Cost, RowProblems
 from evdesign.fitting.scoring import Draft
-from evdesign.fitting.starts import support_values
+from evdesign.fitting.starts import as_weights, check_rounds, support_values
+from evdesign.result import Result
 from evdesign.solvers.block import solve_rows
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.curvature import Mapper
@@ -98,6 +100,23 @@ class TappedTask:
         ]
         point = np.stack([np.pad(diffusion, [(0, 1), (0, 0)]), *readouts], axis=1)
         return Tapped(point.astype(np.result_type(point, self.dtype)), np.r_[filters[0].memory, 0])
+
+    def read_start(self, initial: object, order: int) -> Tapped:
+        """A ``tev`` or ``cev`` filter starts as it is. Bare matrices are Φ_1 … Φ_{K−1}."""
+        if isinstance(initial, Result):
+            initial = initial.filter
+        if isinstance(initial, FIRFilter):
+            if not initial.readout or len(initial.taps):
+                raise ValueError(f"initial must be a 'tev' or 'cev' filter, got {initial.family!r}")
+            start = self.unpack([initial] * len(self.goals))
+            if self.options.noise and start.memory.any():
+                raise ValueError("with noise, initial must be a 'tev' filter without memory terms")
+        else:
+            diffusion = support_values(self.shift, initial, "initial")
+            point: Array = np.pad(diffusion[:, None], [(0, 1), (0, len(self.goals)), (0, 0)])
+            start = Tapped(point, np.zeros(len(point)))
+        check_rounds(len(start.memory), order)
+        return Tapped(as_weights(start.point, self.dtype), start.memory)
 
     def candidate(self, tapped: Tapped, solved: Sequence[Draft] | None = None) -> Candidate:
         """Build and score the filters. `solved` are the drafts in which a solver gave them."""
