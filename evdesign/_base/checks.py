@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection, Iterable
+import sys
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from evdesign._base.types import Array, Sparse
 
 DENSE_LIMIT = 5000
 """The most nodes for which an N × N matrix is formed."""
+
+_NAMED = 5
 
 
 def check_dense_size(nodes: int, what: str, advice: str = "") -> None:
@@ -34,11 +37,57 @@ def _double_precision(dtype: np.dtype[Any], name: str) -> type:
     return np.complex128 if dtype.kind == "c" else np.float64
 
 
+def some_of(items: Sequence[Any], count: int | None = None) -> str:
+    """The first few of `count` items, for a message."""
+    shown = ", ".join(str(item) for item in items[:_NAMED])
+    rest = (len(items) if count is None else count) - _NAMED
+    return f"{shown} and {rest} more" if rest > 0 else shown
+
+
+def is_pandas(values: Any) -> bool:
+    """Whether this is a Series or a DataFrame. A caller who holds one has imported pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
+
+
+def as_plain(values: Any, name: str) -> Array:
+    """Return a bare array in the values' own precision. Missing ones are named and refused."""
+    if is_pandas(values):
+        return _from_pandas(values, name)
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    array = np.asanyarray(values)  # unlike asarray, it keeps the mask of a netCDF variable
+    if np.ma.is_masked(array):
+        places = _places(np.ma.getmaskarray(array), [range(size) for size in array.shape])
+        raise ValueError(f"{name} has masked entries, at {places}; fill them first")
+    return np.asarray(array)
+
+
+def _from_pandas(values: Any, name: str) -> Array:
+    missing = np.asarray(values.isna(), bool)
+    if missing.any():
+        places = _places(missing, values.axes)
+        raise ValueError(f"{name} has missing values (NaN or NA), at {places}; fill them first")
+    array = np.asarray(values)
+    if array.dtype != object:
+        return array
+    # Nullable or mixed columns come as objects when taken together, but as numbers one by one.
+    frame = values.infer_objects() if values.ndim == 2 else values.infer_objects().to_frame()
+    columns = [np.asarray(column, getattr(column.dtype, "numpy_dtype", None))
+               for _, column in frame.items()]  # fmt: skip
+    return np.column_stack(columns).reshape(values.shape)
+
+
+def _places(mask: Array, axes: Sequence[Any]) -> str:
+    """Name the marked entries, by what each axis calls them."""
+    first = zip(*np.unravel_index(np.flatnonzero(mask)[:_NAMED], mask.shape or 1), strict=True)
+    names = [", ".join(str(axis[i]) for axis, i in zip(axes, at, strict=False)) for at in first]
+    return some_of([f"[{name}]" for name in names], int(mask.sum()))
+
+
 def as_array(values: Any, name: str) -> Array:
     """Return finite numbers in double precision. The result may share the caller's memory."""
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; fill them first")
-    array = values.toarray() if sparse.issparse(values) else np.asarray(values)
+    array = values.toarray() if sparse.issparse(values) else as_plain(values, name)
     array = array.astype(_double_precision(array.dtype, name), copy=False)
     check_finite(array, name)
     return array

@@ -1,5 +1,6 @@
 """A target tied to a shift: what a design aims at, and how a filter is scored."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -8,10 +9,13 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from evdesign._base.checks import as_array, as_sparse, check_dense_size
+from evdesign._base.labels import by_label
 from evdesign._base.types import Array
 from evdesign.filters.base import Filter, energy
+from evdesign.fitting.shares import shares_beyond
 from evdesign.shift import Shift
 from evdesign.targets import Consensus, Response
+from evdesign.targets._matrices import LabelledMatrix, LowRank
 
 ALL_ZERO = "the target is all zero, so its NSE is undefined"
 
@@ -23,7 +27,8 @@ class Goal:
     """
 
     def __init__(self, shift: Shift, target: Any) -> None:
-        self.shift = shift
+        self.shift, self.target = shift, target
+        self.mean: Array | None = None
         self.response: Response | None = None
         self.operator: Any = None
         if isinstance(target, Response):
@@ -31,7 +36,9 @@ class Goal:
         elif callable(target) and not isinstance(target, LinearOperator):
             self.response = Response(target)
         else:
-            self.operator = _as_operator(target, shift.nodes)
+            if isinstance(target, LabelledMatrix):
+                target, self.mean = target.in_node_order(shift.labels)
+            self.operator = _as_operator(target, shift)
 
     @cached_property
     def matrix(self) -> Array:
@@ -39,7 +46,7 @@ class Goal:
         nodes = self.shift.nodes
         check_dense_size(nodes, "this design")
         if self.response is not None:
-            matrix = self.shift.spectrum.operator(self.response(self.shift.frequencies))
+            matrix = self.response.to_dense(self.shift)
         elif isinstance(self.operator, LinearOperator):
             matrix = as_array(self.operator @ np.eye(nodes), "target")
         else:
@@ -61,6 +68,16 @@ class Goal:
         """The type of the weights: complex where the shift or the target is."""
         return np.result_type(self.matrix, self.shift.matrix.dtype)
 
+    def apply(self, signals: Array) -> Array:
+        """H·signals, for shape (N,) or (N, m). On a large graph nothing N × N is formed."""
+        if self.response is None:
+            return as_array(self.operator @ signals, "target")
+        if "matrix" in vars(self):
+            return self.matrix @ signals
+        from evdesign.fitting.action import respond
+
+        return respond(self.response, self.shift, signals, lambda: self.matrix)
+
     def nse(self, fitted: Filter) -> float:
         """‖H − H_fit‖²_F / ‖H‖²_F, with the filter run as a user would run it."""
         return energy(self.matrix - fitted.to_dense()) / self.energy
@@ -76,25 +93,26 @@ class Goal:
         return shares_beyond(np.bincount(self.shift.hops.ravel(), shares, self.shift.nodes + 1))
 
 
-def shares_beyond(by_hop: Array) -> Array:
-    """Entry K is the sum of `by_hop` past K hops, added from the far end to keep tiny tails."""
-    return np.cumsum(by_hop[::-1])[::-1][1:]
+def goals_of(shift: Shift, targets: Any) -> list[Goal]:
+    """One goal for each target of a bank."""
+    if not isinstance(targets, Iterable) or not (goals := [Goal(shift, t) for t in targets]):
+        raise ValueError("targets must be a list with at least one target")
+    return goals
 
 
-def _as_operator(target: Any, nodes: int) -> Any:
+def _as_operator(target: Any, shift: Shift) -> Any:
+    nodes = shift.nodes
     if isinstance(target, Consensus):
-
-        def mean(x: Array) -> Array:
-            return np.broadcast_to(x.mean(axis=0), x.shape).copy()
-
-        return LinearOperator((nodes, nodes), mean, mean, mean, float, mean)
+        return LowRank(np.ones((nodes, 1)), np.full((nodes, 1), 1 / nodes))
+    if isinstance(target, LowRank):
+        target = target.in_node_order(shift.labels)
     if isinstance(target, str) or target is None:
         raise TypeError(
             "target must be a matrix, a function of frequency or one of evdesign.targets, "
             f"got {target!r}"
         )
     if not (sparse.issparse(target) or isinstance(target, LinearOperator)):
-        target = as_array(target, "target")
+        target = as_array(by_label(target, shift.labels, "target", square=True), "target")
     if target.shape != (nodes, nodes):
         raise ValueError(
             f"target must be {nodes} × {nodes}, the size of the shift; got shape {target.shape}"

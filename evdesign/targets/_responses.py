@@ -13,6 +13,8 @@ from evdesign._base.checks import (
     as_real,
 )
 from evdesign._base.types import Array
+from evdesign.shift import as_shift
+from evdesign.spectral.kernels import Band, Exponential, Heat, Table, Tikhonov
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,16 @@ class Response:
             )
         return as_array(np.broadcast_to(gains, points.shape).copy(), "the target's response")
 
+    def to_dense(self, shift: Any) -> Array:
+        """Return the N × N matrix h(S).
 
-def _band(low: float, high: float) -> Callable[[Array], Array]:
-    def gains(frequencies: Array) -> Array:
-        position = np.abs(frequencies) if np.iscomplexobj(frequencies) else frequencies
-        slack = 1e-10 * np.abs(position).max(initial=0)
-        return (position >= low - slack) & (position <= high + slack)
-
-    return gains
+        Parameters
+        ----------
+        shift : Shift, matrix or graph
+            As in `evdesign.design`.
+        """
+        shift = as_shift(shift)
+        return shift.spectrum.operator(self(shift.frequencies))
 
 
 def lowpass(cutoff: float) -> Response:
@@ -55,31 +59,31 @@ def lowpass(cutoff: float) -> Response:
     >>> lowpass(0.25)([0.0, 0.25, 0.5]).tolist()
     [1.0, 1.0, 0.0]
     """
-    return Response(_band(-np.inf, as_real(cutoff, "cutoff")), "lowpass", (cutoff,))
+    return Response(Band(-np.inf, as_real(cutoff, "cutoff")), "lowpass", (cutoff,))
 
 
 def highpass(cutoff: float) -> Response:
     """h(λ) = 1 for λ ≥ cutoff, else 0."""
-    return Response(_band(as_real(cutoff, "cutoff"), np.inf), "highpass", (cutoff,))
+    return Response(Band(as_real(cutoff, "cutoff"), np.inf), "highpass", (cutoff,))
 
 
 def bandpass(low: float, high: float) -> Response:
     """h(λ) = 1 for low ≤ λ ≤ high, else 0."""
     if as_real(low, "low") > as_real(high, "high"):
         raise ValueError(f"low must not exceed high, got the band {low} to {high}")
-    return Response(_band(low, high), "bandpass", (low, high))
+    return Response(Band(float(low), float(high)), "bandpass", (low, high))
 
 
 def exponential(gamma: float = 3.0, mu: float = 0.75) -> Response:
     """The exponential kernel, h(λ) = exp(−γ(λ − μ)²)."""
     gamma, mu = as_nonnegative(gamma, "gamma"), as_real(mu, "mu")
-    return Response(lambda x: np.exp(-gamma * (x - mu) ** 2), "exponential", (gamma, mu))
+    return Response(Exponential(gamma, mu), "exponential", (gamma, mu))
 
 
 def heat(tau: float = 10.0) -> Response:
     """Heat diffusion for a time τ, h(λ) = exp(−τλ)."""
     tau = as_nonnegative(tau, "tau")
-    return Response(lambda x: np.exp(-tau * x), "heat", (tau,))
+    return Response(Heat(tau), "heat", (tau,))
 
 
 def tikhonov(mu: float = 0.8) -> Response:
@@ -89,7 +93,7 @@ def tikhonov(mu: float = 0.8) -> Response:
     [1.0, 0.5]
     """
     mu = as_nonnegative(mu, "mu")
-    return Response(lambda x: 1 / (1 + mu * x), "tikhonov", (mu,))
+    return Response(Tikhonov(mu), "tikhonov", (mu,))
 
 
 def tabulated(frequencies: ArrayLike, gains: ArrayLike) -> Response:
@@ -103,7 +107,4 @@ def tabulated(frequencies: ArrayLike, gains: ArrayLike) -> Response:
     if np.iscomplexobj(points):
         raise ValueError("frequencies must be real")
     order = np.argsort(points, kind="stable")
-    points, values = points[order], values[order]
-    return Response(
-        lambda x: np.interp(np.abs(x) if np.iscomplexobj(x) else x, points, values), "tabulated"
-    )
+    return Response(Table(points[order], values[order]), "tabulated")
