@@ -20,7 +20,16 @@ from evdesign._base.checks import (
     check_dense_size,
 )
 from evdesign._base.types import Array
-from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
+from evdesign.filters.archive import Store
+from evdesign.filters.base import (
+    Filter,
+    as_signals,
+    describe_facts,
+    energy,
+    frozen,
+    probe_signals,
+    senders,
+)
 from evdesign.filters.fir import FIRFilter
 
 # A recursion slower than this is taken to its limit by a sparse solve.
@@ -166,6 +175,13 @@ class ARMAFilter(Filter):
 
     def __repr__(self) -> str:
         return f"ARMAFilter(family={self.family!r}, nodes={self.nodes}, rate={self.rate:.6g})"
+
+    def _run(self, signals: Array) -> Array:
+        return self.apply(signals)
+
+    def _describe(self, store: Store) -> dict[str, Any]:
+        weights = {"feedback": store(self.feedback), "feedforward": store(self.feedforward)}
+        return {"kind": "arma", "rate": self.rate} | weights | describe_facts(self, store)
 
     def _start(self, x: ArrayLike, initial: ArrayLike | None) -> tuple[Array, Array]:
         signals = as_signals(x, self.nodes, self.dtype)

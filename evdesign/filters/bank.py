@@ -3,17 +3,20 @@
 from collections import deque
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
-from evdesign._base.types import Array, PathLike
-from evdesign.filters.base import as_signals, senders
-from evdesign.filters.fir import FIRFilter
+from evdesign._base.types import Array
+from evdesign.filters.archive import Store
+from evdesign.filters.base import BaseFilter, as_signals
+from evdesign.filters.fir import FIRFilter, describe, messages_of, recursion_of, rounds_in_words
+from evdesign.filters.recursion import Runner
 
 
-class FilterBank(Sequence[FIRFilter]):
+class FilterBank(BaseFilter, Sequence[FIRFilter]):
     """FIR filters with the same diffusion. All outputs together cost the messages of one."""
 
     def __init__(self, filters: Iterable[FIRFilter]) -> None:
@@ -25,34 +28,55 @@ class FilterBank(Sequence[FIRFilter]):
                 raise TypeError(f"a bank holds FIRFilters only, got {type(member).__name__}")
         first = self._filters[0]
         if not all(_share_messages(first, other) for other in self._filters[1:]):
-            raise ValueError("the filters of a bank must have the same nodes, order and diffusion")
+            raise ValueError(
+                "the filters of a bank must have the same nodes, order and diffusion, repeats too"
+            )
         self.family, self.nodes, self.labels = first.family, first.nodes, first.labels
-        self.order = first.order
+        self.order, self.repeats = first.order, first.repeats
         self.dtype = np.result_type(*{member.dtype for member in self._filters})
+        self._runner = Runner(recursion_of(self._filters))
 
     def apply(self, x: ArrayLike) -> Array:
         """Filter `x`, of shape (N,) or (N, signals). Output b is ``result[b]``."""
-        signals = as_signals(x, self.nodes, self.dtype)
-        weights = [each._weights(signals) for each in self]
-        states = list(weights[0].diffusion.states(signals))
-        return np.stack([deque(each.outputs(states), maxlen=1)[0] for each in weights])
+        return self._run(as_signals(x, self.nodes, self.dtype))
+
+    def as_operator(self) -> LinearOperator:
+        """Return the B filters, one above the other, as a `LinearOperator` of shape (B·N, N).
+
+        Its adjoint is the synthesis: from the stacked outputs y_b to Σ_b H_bᴴ y_b.
+        """
+        return LinearOperator(
+            (len(self) * self.nodes, self.nodes),
+            matvec=self._stacked,
+            matmat=self._stacked,
+            rmatvec=self._apply_adjoint,
+            rmatmat=self._apply_adjoint,
+            dtype=self.dtype,
+        )
 
     @cached_property
     def messages(self) -> int:
         """The numbers sent for one signal, for the whole bank."""
-        return sum(
-            senders(
-                self[0].diffusion[k : k + 1]
-                + tuple(each.readout[k] for each in self if each.readout)
-            )
-            for k in range(self.order)
-        )
+        return messages_of(self)
 
-    def save(self, path: PathLike) -> None:
-        """Write the bank to `path`, atomically. `evdesign.load` reads it back."""
-        from evdesign.filters.storage import save
+    @property
+    def noise_gain(self) -> float:
+        """The mean of the filters' noise gains: the noise power per node and output."""
+        return float(np.mean([member.noise_gain for member in self]))
 
-        save(self, path)
+    def _run(self, signals: Array) -> Array:
+        return np.stack(self._runner.apply(signals))
+
+    def _stacked(self, x: ArrayLike) -> Array:
+        return np.concatenate(self.apply(x))
+
+    def _apply_adjoint(self, y: ArrayLike) -> Array:
+        stacked = as_signals(y, len(self) * self.nodes, self.dtype, "y")
+        costates = self._runner.cast_for(stacked).costates(np.split(stacked, len(self)))
+        return deque(costates, maxlen=1)[0]
+
+    def _describe(self, store: Store) -> dict[str, Any]:
+        return {"kind": "bank"} | describe(self, store)
 
     @overload
     def __getitem__(self, index: int) -> FIRFilter: ...
@@ -69,12 +93,12 @@ class FilterBank(Sequence[FIRFilter]):
     def __repr__(self) -> str:
         return (
             f"FilterBank(family={self.family!r}, filters={len(self)}, nodes={self.nodes}, "
-            f"order={self.order})"
+            f"{rounds_in_words(self[0])})"
         )
 
 
 def _share_messages(first: FIRFilter, other: FIRFilter) -> bool:
-    if (first.nodes, first.order, first.labels) != (other.nodes, other.order, other.labels):
+    if (first.nodes, first.repeats, first.labels) != (other.nodes, other.repeats, other.labels):
         return False
     if not np.array_equal(first.memory, other.memory):
         return False

@@ -1,20 +1,33 @@
 """What every filter offers, whatever its recursion."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from evdesign._base.checks import as_sparse, check_dense_size, check_finite
+from evdesign._base.checks import (
+    as_array,
+    as_nonnegative,
+    as_sparse,
+    check_dense_size,
+    check_finite,
+)
 from evdesign._base.types import Array, PathLike, Sparse
+from evdesign.filters.archive import Store, write_archive
 
 _EXACT_PROBE_LIMIT = 1024
 _RANDOM_PROBES = 32
+# Below this, float32 is as exact as its users expect, however small the design's NSE.
+_FLOAT32_ENOUGH = 1e-9
+# What a filter is taken to achieve when it does not say.
+_ASSUMED_NSE = 1e-6
 
 
 def probe_signals(nodes: int) -> Array:
@@ -49,6 +62,10 @@ def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
+def in_double(signals: Array) -> Array:
+    return signals.astype(np.result_type(signals, np.float64), copy=False)
+
+
 def in_precision_of(signals: Array, weights: Any) -> Any:
     """Return dense or sparse weights in the precision of the signals."""
     if signals.real.dtype != np.float32:
@@ -77,7 +94,67 @@ def as_signals(x: ArrayLike, nodes: int, weights: np.dtype[Any], name: str = "x"
     return np.ascontiguousarray(signals, np.float32 if single else np.float64)
 
 
-class Filter(ABC):
+class BaseFilter(ABC):
+    """What a single filter and a bank have in common."""
+
+    family: str
+    nodes: int
+    labels: tuple[str, ...] | None
+    dtype: np.dtype[Any]
+    mean: Array | None = None
+    design_nse: float | None = None
+
+    @abstractmethod
+    def _run(self, signals: Array) -> Array:
+        """Filter checked signals in their own precision."""
+
+    @abstractmethod
+    def _apply_adjoint(self, y: ArrayLike) -> Array:
+        """Apply the conjugate transpose."""
+
+    @abstractmethod
+    def _describe(self, store: Store) -> dict[str, Any]:
+        """Hand the weights to `store`, and return their part of the file's header."""
+
+    @property
+    @abstractmethod
+    def noise_gain(self) -> float:
+        """The output noise power per node when every message carries noise of unit power.
+
+        A sender goes on from the same noisy value that its neighbours hear, and the copies of a
+        repeated message are alike. The figure is exact up to 1024 nodes, and estimated from
+        random probes beyond.
+        """
+
+    @cached_property
+    def float32_error(self) -> float:
+        """The squared relative change of the output when white noise is filtered in float32."""
+        noise = np.random.default_rng(0).standard_normal((self.nodes, 8), dtype=np.float32)
+        signals = as_signals(noise, self.nodes, self.dtype)
+        exact = self._run(in_double(signals))
+        with np.errstate(over="ignore", invalid="ignore"):
+            change = energy(self._run(signals) - exact)
+        if not np.isfinite(change):
+            return np.inf
+        return change / energy(exact) if exact.any() else 0.0
+
+    @property
+    def float32_note(self) -> str | None:
+        """A warning if single precision would more than double the design's error, else None."""
+        error, nse = self.float32_error, self.design_nse
+        if error <= max(_ASSUMED_NSE if nse is None else nse, _FLOAT32_ENOUGH):
+            return None
+        harm = f"adds an error of {error:.3g}" if math.isfinite(error) else "overflows"
+        beside = "" if nse is None else f", beside an NSE of {nse:.3g}"
+        return f"float32 would spoil the {self.family} filter: it {harm}{beside}."
+
+    def save(self, path: PathLike) -> None:
+        """Write the filter to `path`, atomically. `evdesign.load` reads it back."""
+        common = {"family": self.family, "nodes": self.nodes, "labels": self.labels}
+        write_archive(path, lambda store: common | self._describe(store))
+
+
+class Filter(BaseFilter):
     """A linear operator that the nodes of a network compute by talking to their neighbours.
 
     Attributes
@@ -90,12 +167,15 @@ class Filter(ABC):
         The names of the nodes, in the order of the rows.
     dtype : numpy.dtype
         ``float64`` or ``complex128``: the type of the weights.
+    mean : ndarray, (N,), or None
+        The mean of the samples that it was designed from.
+    constant_target : ndarray, (N,), or None
+        H·1: what the target makes of a constant signal of ones.
+    design_nse : float or None
+        The error that the design reported.
     """
 
-    family: str
-    nodes: int
-    labels: tuple[str, ...] | None
-    dtype: np.dtype[Any]
+    constant_target: Array | None = None
 
     @abstractmethod
     def apply(self, x: ArrayLike) -> Array:
@@ -105,29 +185,23 @@ class Filter(ABC):
     def steps(self, x: ArrayLike) -> Iterator[Array]:
         """Yield the output after each round."""
 
-    @abstractmethod
-    def _apply_adjoint(self, y: ArrayLike) -> Array:
-        """Apply the conjugate transpose."""
-
-    @property
-    @abstractmethod
-    def noise_gain(self) -> float:
-        """The output noise power per node when every message carries noise of unit power.
-
-        A sender goes on from the same noisy value that its neighbours hear. The figure is
-        exact up to 1024 nodes, and estimated from random probes beyond.
-        """
-
-    @cached_property
-    def float32_error(self) -> float:
-        """The squared relative change of the output when white noise is filtered in float32."""
-        signals = np.random.default_rng(0).standard_normal((self.nodes, 8), dtype=np.float32)
-        exact = self.apply(signals.astype(np.float64))
-        with np.errstate(over="ignore", invalid="ignore"):
-            change = energy(self.apply(signals) - exact)
-        if not np.isfinite(change):
-            return np.inf
-        return change / energy(exact) if exact.any() else 0.0
+    def with_facts(
+        self,
+        *,
+        mean: ArrayLike | None = None,
+        constant_target: ArrayLike | None = None,
+        design_nse: float | None = None,
+    ) -> Self:
+        """Return the same filter with these attributes set. Those not given stay as they are."""
+        other = copy.copy(self)
+        if mean is not None:
+            other.mean = self._node_values(mean, "mean")
+        if constant_target is not None:
+            other.constant_target = self._node_values(constant_target, "constant_target")
+        if design_nse is not None:
+            overflowed = isinstance(design_nse, float) and not math.isfinite(design_nse)
+            other.design_nse = None if overflowed else as_nonnegative(design_nse, "design_nse")
+        return other
 
     def to_dense(self) -> Array:
         """Return the N × N matrix that the filter applies."""
@@ -145,8 +219,16 @@ class Filter(ABC):
             dtype=self.dtype,
         )
 
-    def save(self, path: PathLike) -> None:
-        """Write the filter to `path`, atomically. `evdesign.load` reads it back."""
-        from evdesign.filters.storage import save
+    def _node_values(self, values: ArrayLike, name: str) -> Array:
+        vector = as_array(values, name).copy()
+        if vector.shape != (self.nodes,):
+            raise ValueError(f"{name} must have shape ({self.nodes},), got {vector.shape}")
+        vector.flags.writeable = False
+        return vector
 
-        save(self, path)
+
+def describe_facts(filter: Filter, store: Store) -> dict[str, Any]:
+    """The arguments of `with_facts`, as a file's header has them."""
+    vectors = {"mean": filter.mean, "constant_target": filter.constant_target}
+    names = {name: None if values is None else store(values) for name, values in vectors.items()}
+    return names | {"design_nse": filter.design_nse}

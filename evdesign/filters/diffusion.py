@@ -2,11 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from evdesign._base.types import Array, Sparse
+
+Exchange: TypeAlias = Callable[[int, Array], tuple[Array, Array]]
+"""One step's talk: from its index and the values to send, to two arrays.
+
+They are the values that the senders go on from, and the inbox, which has one row for each
+column of the weight matrices.
+"""
+
+
+def perfect_links(step: int, values: Array) -> tuple[Array, Array]:
+    return values, values
 
 
 def map_distinct(change: Callable[[Any], Any], matrices: Sequence[Any]) -> tuple[Any, ...]:
@@ -40,18 +51,28 @@ class Diffusion:
 
     def states(self, x: Array, inject: Callable[[int], Array] | None = None) -> Iterator[Array]:
         """Yield x_0 = x, x_1, …, adding ``inject(k)`` to each x_k after the first."""
+        return (state for state, _ in self.exchanges(x, inject=inject))
+
+    def exchanges(
+        self,
+        x: Array,
+        exchange: Exchange = perfect_links,
+        inject: Callable[[int], Array] | None = None,
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield each state with what is heard of it. The last one crosses no link."""
         before, state = None, x
-        yield state
-        for k, (matrix, memory) in enumerate(zip(self.matrices, self.memory, strict=True), 1):
-            after = matrix @ state
+        for k, (matrix, memory) in enumerate(zip(self.matrices, self.memory, strict=True)):
+            state, inbox = exchange(k, state)
+            yield state, inbox
+            after = matrix @ inbox
             if before is not None and memory == -1:  # Chebyshev: spare the temporary
                 after -= before
             elif before is not None and memory != 0:
                 after += memory * before
             if inject is not None:
-                after += inject(k)
+                after += inject(k + 1)
             before, state = state, after
-            yield state
+        yield state, state
 
     def costates(self, inject: Callable[[int], Array]) -> Iterator[Array]:
         """Run the adjoint recursion: yield g_k for k = len(self), …, 0.

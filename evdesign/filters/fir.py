@@ -10,27 +10,34 @@ from numpy.typing import ArrayLike
 
 from evdesign._base.checks import as_array, as_integer, as_labels
 from evdesign._base.types import Array
-from evdesign.filters.base import Filter, as_signals, energy, frozen, probe_signals, senders
+from evdesign.filters.archive import Store
+from evdesign.filters.base import (
+    Filter,
+    as_signals,
+    describe_facts,
+    energy,
+    frozen,
+    probe_signals,
+    senders,
+)
 from evdesign.filters.diffusion import Diffusion, map_distinct
-from evdesign.filters.weights import Renumbered, Weights
-
-# Renumbering the nodes pays once the signals overflow the cache, for enough signals and rounds.
-_CACHE_BYTES = 2**21
-_RENUMBERED_SIGNALS = 8
-_RENUMBERED_ORDER = 4
+from evdesign.filters.recursion import Recursion, Runner
 
 
 class FIRFilter(Filter):
-    """A filter of K rounds. From x_0 = x and y = t_0 ⊙ x, round k computes
+    """A filter of K steps. From x_0 = x and y = t_0 ⊙ x, step k computes
 
         x_k = Φ_k x_{k−1} + c_k x_{k−2},    y += Ψ_k x_{k−1} + t_k ⊙ x_k.
 
-    Each node sends one number in round k: its entry of x_{k−1}.
+    Each node sends one number in step k: its entry of x_{k−1}. That takes one round, or r_k
+    rounds if the filter repeats it against loss.
 
     Attributes
     ----------
     order : int
-        The number of rounds, K.
+        The number of rounds, Σ r_k.
+    repeats : tuple of int
+        r_1 … r_K: how often each step's message is sent. All ones by default.
     diffusion : tuple of scipy.sparse.csr_array
         Φ_1 … Φ_K. A filter without taps has no use for Φ_K, and ends at Φ_{K−1}.
     memory : ndarray
@@ -51,6 +58,7 @@ class FIRFilter(Filter):
         readout: Sequence[Any] = (),
         taps: ArrayLike | None = None,
         labels: Iterable[Any] | None = None,
+        repeats: Iterable[int] | None = None,
     ) -> None:
         self.nodes = as_integer(nodes, "nodes", 1)
         self.family = family
@@ -61,12 +69,12 @@ class FIRFilter(Filter):
         self.memory = as_array(np.zeros(steps) if memory is None else memory, "memory").copy()
         self.taps = as_array(np.zeros((0, 1)) if taps is None else taps, "taps").copy()
         self.memory.flags.writeable = self.taps.flags.writeable = False
-        self.order = steps if self.taps.size else steps + 1
+        self.repeats = _as_repeats(repeats, steps if self.taps.size else steps + 1)
+        self.order = sum(self.repeats)
         self._check_shapes()
         matrices = self.diffusion + self.readout
         self.dtype = np.result_type(self.memory, self.taps, *{each.dtype for each in matrices})
-        self._by_precision: dict[np.dtype[Any], Weights] = {}
-        self._renumbered: dict[np.dtype[Any], Renumbered] = {}
+        self._runner = Runner(recursion_of([self]))
 
     def _check_shapes(self) -> None:
         steps = len(self.diffusion)
@@ -77,67 +85,101 @@ class FIRFilter(Filter):
                 f"taps must have shape ({steps + 1}, 1) or ({steps + 1}, {self.nodes}), "
                 f"got {self.taps.shape}"
             )
-        if len(self.readout) != self.order and (self.readout or not len(self.taps)):
-            raise ValueError(f"readout must have {self.order} matrices, got {len(self.readout)}")
+        if len(self.readout) != len(self.repeats) and (self.readout or not len(self.taps)):
+            raise ValueError(
+                f"readout must have {len(self.repeats)} matrices, got {len(self.readout)}"
+            )
 
     def apply(self, x: ArrayLike) -> Array:
         """Filter `x`, of shape (N,) or (N, signals). The output has the same shape.
 
         Single-precision signals are filtered, and returned, in single precision.
         """
-        signals = as_signals(x, self.nodes, self.dtype)
-        if (
-            signals.nbytes < _CACHE_BYTES
-            or signals.size < _RENUMBERED_SIGNALS * self.nodes
-            or self.order < _RENUMBERED_ORDER
-        ):
-            return self._weights(signals).apply(signals)
-        if signals.dtype not in self._renumbered:
-            self._renumbered[signals.dtype] = self._weights(signals).renumbered()
-        return self._renumbered[signals.dtype].apply(signals)
+        return self._run(as_signals(x, self.nodes, self.dtype))
 
     def steps(self, x: ArrayLike) -> Iterator[Array]:
-        """Yield the output after round 1, 2, …, K."""
-        signals = as_signals(x, self.nodes, self.dtype)
-        weights = self._weights(signals)
-        outputs = weights.outputs(weights.diffusion.states(signals))
-        next(outputs)
-        return (output.copy() for output in outputs)
+        """Yield the output after each round. A repeated step changes it with its last copy."""
+        return self._by_round(as_signals(x, self.nodes, self.dtype))
 
     @cached_property
     def messages(self) -> int:
         """The numbers sent for one signal: one per round from each node that is heard."""
-        return sum(
-            senders(self.diffusion[k : k + 1] + self.readout[k : k + 1]) for k in range(self.order)
-        )
+        return messages_of([self])
 
     @cached_property
     def noise_gain(self) -> float:
         responses = [energy(response) for response in self._costates(probe_signals(self.nodes))]
         # Responses come last state first, and x_K is never sent.
-        return sum(responses[len(responses) - self.order :]) / self.nodes
+        return sum(responses[len(responses) - len(self.repeats) :]) / self.nodes
 
     def __repr__(self) -> str:
-        return f"FIRFilter(family={self.family!r}, nodes={self.nodes}, order={self.order})"
+        return f"FIRFilter(family={self.family!r}, nodes={self.nodes}, {rounds_in_words(self)})"
 
-    def _weights(self, signals: Array) -> Weights:
-        if signals.dtype not in self._by_precision:
-            weights = Weights(Diffusion(self.diffusion, self.memory), self.readout, self.taps)
-            self._by_precision[signals.dtype] = weights.cast_for(signals)
-        return self._by_precision[signals.dtype]
+    def _run(self, signals: Array) -> Array:
+        return self._runner.apply(signals)[0]
+
+    def _by_round(self, signals: Array) -> Iterator[Array]:
+        outputs = self._runner.cast_for(signals).outputs(signals)
+        (output,) = next(outputs)
+        for count in self.repeats:
+            yield from (output.copy() for _ in range(count - 1))
+            yield next(outputs)[0].copy()
 
     def _costates(self, y: ArrayLike) -> Iterator[Array]:
         signals = as_signals(y, self.nodes, self.dtype, "y")
-        weights = self._weights(signals)
-        diffusion, readout, taps = weights.diffusion, weights.readout, weights.taps_for(signals)
-
-        def inject(k: int) -> Array:
-            direct = taps[k].conj() * signals if len(taps) else np.zeros_like(signals)
-            if k < len(readout):
-                direct += readout[k].conj(copy=False).T @ signals
-            return direct
-
-        return diffusion.costates(inject)
+        return self._runner.cast_for(signals).costates([signals])
 
     def _apply_adjoint(self, y: ArrayLike) -> Array:
         return deque(self._costates(y), maxlen=1)[0]
+
+    def _describe(self, store: Store) -> dict[str, Any]:
+        return {"kind": "fir"} | describe([self], store)
+
+
+def _as_repeats(repeats: Iterable[int] | None, steps: int) -> tuple[int, ...]:
+    if repeats is None:
+        return (1,) * steps
+    if not np.iterable(repeats):
+        raise TypeError(f"repeats must have one count for each step, got {repeats!r}")
+    counts = tuple(as_integer(count, "each of repeats", 1) for count in repeats)
+    if len(counts) != steps:
+        raise ValueError(f"repeats must have {steps} counts, one for each step; got {len(counts)}")
+    return counts
+
+
+# What follows takes filters that share their messages: one alone, or the members of a bank.
+
+
+def recursion_of(members: Sequence[FIRFilter]) -> Recursion:
+    return Recursion(
+        Diffusion(members[0].diffusion, members[0].memory),
+        tuple(member.readout for member in members),
+        tuple(member.taps for member in members),
+    )
+
+
+def messages_of(members: Sequence[FIRFilter]) -> int:
+    sequences = [members[0].diffusion, *(member.readout for member in members)]
+    return sum(
+        count * senders(matrices[k] for matrices in sequences if k < len(matrices))
+        for k, count in enumerate(members[0].repeats)
+    )
+
+
+def describe(members: Sequence[FIRFilter], store: Store) -> dict[str, Any]:
+    """Their part of a file's header."""
+    return {
+        "diffusion": list(map(store, members[0].diffusion)),
+        "memory": store(members[0].memory),
+        "repeats": members[0].repeats,
+        "outputs": [
+            {"readout": list(map(store, member.readout)), "taps": store(member.taps)}
+            | describe_facts(member, store)
+            for member in members
+        ],
+    }
+
+
+def rounds_in_words(filter: FIRFilter) -> str:
+    repeated = filter.order > len(filter.repeats)
+    return f"order={filter.order}" + (f", repeats={filter.repeats}" if repeated else "")

@@ -1,4 +1,4 @@
-"""The filter file: a NumPy ``.npz`` archive with a JSON header. See docs/filter-file.md."""
+"""Read a filter file, which may be damaged or hostile. See docs/filter-file.md."""
 
 import json
 import zipfile
@@ -11,19 +11,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from evdesign._base.atomic import atomic_write
 from evdesign._base.checks import as_integer
 from evdesign._base.types import Array, PathLike, Sparse
+from evdesign.filters.archive import CSR_PARTS, FORMAT, FORMAT_VERSION
 from evdesign.filters.arma import ARMAFilter
 from evdesign.filters.bank import FilterBank
-from evdesign.filters.base import Filter
 from evdesign.filters.fir import FIRFilter
 
-FORMAT = "evdesign-filter"
-FORMAT_VERSION = 1
 _MOST_BYTES = 16 * 2**30
 _MOST_NODES = 10**8
-_CSR_PARTS = ("data", "indices", "indptr")
+_VECTORS = ("mean", "constant_target")
 
 # What zipfile, NumPy and the filters' own checks raise on a damaged archive.
 _DAMAGE = (
@@ -34,52 +31,6 @@ _DAMAGE = (
 
 class _RefusalError(ValueError):
     """The file is intact, but not one that this release opens."""
-
-
-def save(saved: Filter | FilterBank, path: PathLike) -> None:
-    """Write a filter or a bank, atomically."""
-    arrays: dict[str, Any] = {}
-    names: dict[int, str] = {}
-
-    def store(values: Sparse | Array) -> str:
-        if id(values) not in names:
-            name = names[id(values)] = f"w{len(names)}"
-            if isinstance(values, np.ndarray):
-                arrays[name] = values
-            else:
-                for part in _CSR_PARTS:
-                    arrays[f"{name}.{part}"] = getattr(values, part)
-        return names[id(values)]
-
-    header: dict[str, Any] = {
-        "format": FORMAT,
-        "version": FORMAT_VERSION,
-        "family": saved.family,
-        "nodes": saved.nodes,
-        "labels": saved.labels,
-    }
-    if isinstance(saved, ARMAFilter):
-        header |= {
-            "kind": "arma",
-            "rate": saved.rate,
-            "feedback": store(saved.feedback),
-            "feedforward": store(saved.feedforward),
-        }
-    else:
-        assert isinstance(saved, FIRFilter | FilterBank)
-        members = saved if isinstance(saved, FilterBank) else [saved]
-        header |= {
-            "kind": "bank" if isinstance(saved, FilterBank) else "fir",
-            "diffusion": list(map(store, members[0].diffusion)),
-            "memory": store(members[0].memory),
-            "outputs": [
-                {"readout": list(map(store, member.readout)), "taps": store(member.taps)}
-                for member in members
-            ],
-        }
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    with atomic_write(path) as stream:
-        np.savez(stream, **arrays)
 
 
 def load(path: PathLike) -> FIRFilter | ARMAFilter | FilterBank:
@@ -127,7 +78,7 @@ def _read_header(archive: Mapping[str, Array]) -> dict[str, Any]:
 
 def _read_matrix(archive: Mapping[str, Array], name: str, nodes: int) -> Sparse:
     """Check every index, because compiled products trust them."""
-    data, indices, indptr = (np.asarray(archive[f"{name}.{part}"]) for part in _CSR_PARTS)
+    data, indices, indptr = (np.asarray(archive[f"{name}.{part}"]) for part in CSR_PARTS)
     if indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
         raise ValueError(f"the indices of {name} must be integers")
     if np.any(indptr[1:] < indptr[:-1]):  # SciPy skips this check if the last one is 0
@@ -147,9 +98,16 @@ def _build(
     def matrix(name: str) -> Sparse:
         return _read_matrix(archive, name, nodes)
 
+    def facts(entry: dict[str, Any]) -> dict[str, Any]:
+        if header["version"] == 1:
+            return {}
+        vectors = {name: archive[entry[name]] for name in _VECTORS if entry[name] is not None}
+        return vectors | {"design_nse": entry["design_nse"]}
+
     if header["kind"] == "arma":
         feedback, feedforward = matrix(header["feedback"]), matrix(header["feedforward"])
-        return ARMAFilter(feedback, feedforward, rate=header["rate"], **common)
+        filter = ARMAFilter(feedback, feedforward, rate=header["rate"], **common)
+        return filter.with_facts(**facts(header))
     members = [
         FIRFilter(
             nodes,
@@ -157,8 +115,9 @@ def _build(
             memory=archive[header["memory"]],
             readout=list(map(matrix, output["readout"])),
             taps=archive[output["taps"]],
+            repeats=None if header["version"] == 1 else header["repeats"],
             **common,
-        )
+        ).with_facts(**facts(output))
         for output in header["outputs"]
     ]
     if header["kind"] == "bank":

@@ -203,7 +203,7 @@ def test_a_signal_is_filtered_alike_in_a_large_batch_and_a_small_one(form, preci
     filter = random_filter(form, field, nodes=60, order=4)
     x = signals(60, 10_000).astype(precision)
     y = filter.apply(x)
-    assert filter._renumbered, "the batch is too small to take the renumbered path"
+    assert filter._runner._renumbered, "the batch is too small to take the renumbered path"
     assert y.real.dtype == precision
     tolerance = 100 * np.finfo(precision).eps * abs(y).max()
     np.testing.assert_allclose(y, dense_matrix(filter) @ x, rtol=0, atol=tolerance)

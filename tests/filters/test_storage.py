@@ -130,8 +130,8 @@ def test_foreign_files_are_refused(path, write):
 
 
 def test_newer_files_ask_for_an_upgrade(path):
-    save_altered(path, version=2, kind="something new")
-    with pytest.raises(ValueError, match=r"version 2, which is newer.*upgrade"):
+    save_altered(path, version=3, kind="something new")
+    with pytest.raises(ValueError, match=r"version 3, which is newer.*upgrade"):
         load(path)
 
 
