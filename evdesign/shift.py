@@ -1,6 +1,5 @@
 """The shift operator: the matrix that says who hears whom."""
 
-import sys
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -11,16 +10,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from evdesign._base.checks import as_labels, as_sparse, check_choice, check_dense_size
+from evdesign._base.labels import by_label, square_frame
 from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import as_signals
-from evdesign.graph import Graph
-from evdesign.spectral.spectrum import (
-    Spectrum,
-    decompose,
-    enclosing_interval,
-    hermitian_form,
-    spectral_radius,
-)
+from evdesign.spectral.directed import radius_ceiling, radius_estimate
+from evdesign.spectral.extremes import DENSE_EIGENVALUES, Extremes, extremes
+from evdesign.spectral.spectrum import WORST_CONDITION, Spectrum, decompose
+from evdesign.spectral.symmetry import ROUNDING, HermitianForm, as_meant, hermitian_form
+from evdesign.topology.foreign import unpack
 
 KINDS = ("laplacian", "normalized", "adjacency", "random-walk")
 
@@ -28,7 +25,8 @@ KINDS = ("laplacian", "normalized", "adjacency", "random-walk")
 class Shift:
     """A square matrix S in which S[i, j] ≠ 0 means that node i hears node j.
 
-    ``Shift(matrix)`` takes a copy of the matrix as it is; `from_adjacency` builds one.
+    ``Shift(matrix)`` takes a copy of the matrix as it is; `from_adjacency` builds one. A matrix
+    that is Hermitian but for rounding is made exactly so. A DataFrame brings its labels.
 
     Attributes
     ----------
@@ -37,6 +35,9 @@ class Shift:
     labels : tuple of str or None
     positions : ndarray or None
         Coordinates of the nodes, for plots.
+    precision : float
+        Frequencies are known to this share of the largest: 1e-6 if the matrix was built in
+        single precision. A band's edge has that much slack.
 
     Examples
     --------
@@ -48,11 +49,22 @@ class Shift:
     def __init__(
         self, matrix: Any, *, labels: Iterable[Any] | None = None, positions: Array | None = None
     ) -> None:
-        self.matrix = as_sparse(matrix, "shift")
-        self.matrix.data.flags.writeable = False  # what is cached below must stay true
-        self.nodes: int = self.matrix.shape[0]
-        self.labels = as_labels(labels, self.nodes)
-        self.positions = positions
+        self._hold(*_checked(matrix, labels, "shift"), positions)
+
+    @classmethod
+    def _holding(cls, matrix: Sparse, *facts: Any) -> "Shift":
+        """A shift around a matrix of our own making, which needs no copy and no check."""
+        shift = cls.__new__(cls)
+        shift._hold(matrix, *facts)
+        return shift
+
+    def _hold(
+        self, matrix: Sparse, precision: float, labels: tuple[str, ...] | None, positions: Any
+    ) -> None:
+        matrix.data.flags.writeable = False  # what is cached below must stay true
+        self.matrix, self.precision, self.labels = matrix, precision, labels
+        self.nodes: int = matrix.shape[0]
+        self.positions: Array | None = by_label(positions, labels, "positions")
         self._is_laplacian = False
 
     @classmethod
@@ -64,10 +76,11 @@ class Shift:
         *,
         labels: Iterable[Any] | None = None,
     ) -> "Shift":
-        """Build a shift from an array, a sparse matrix, or a Graph, NetworkX or PyGSP graph.
+        """Build a shift from an array, a sparse matrix, a DataFrame, or a graph object.
 
         Parameters
         ----------
+        adjacency : matrix, DataFrame, Graph, NetworkX graph or PyGSP graph
         kind : str
             ``"laplacian"``: D − A. ``"normalized"``: I − D^−½ A D^−½. ``"adjacency"``: A.
             ``"random-walk"``: D⁻¹A. D holds the row sums of \\|A\\|, which keeps the Laplacian of
@@ -76,20 +89,29 @@ class Shift:
             Divide by the spectral radius, so that a Laplacian's frequencies lie in [0, 1].
             Where that radius is zero, divide by the largest row sum of \\|S\\|.
         labels : iterable, optional
-            Names of the nodes. A graph object brings its own.
+            Names of the nodes. A graph object or a DataFrame brings its own.
         """
         if isinstance(kind, str):
             kind = kind.replace("_", "-").replace("normalised", "normalized")
         check_choice(kind, "kind of shift", KINDS)
-        weights, own_labels, positions = _unpack(adjacency) or (adjacency, None, None)
-        matrix = _shift_matrix(as_sparse(weights, "adjacency"), kind)
-        if scale and matrix.nnz:
-            norm = abs(matrix).sum(axis=1).max()
-            radius = spectral_radius(matrix, hermitian_form(matrix))
-            matrix = matrix / (radius if radius > 1e-12 * norm else norm)
-        shift = cls(matrix, labels=own_labels if labels is None else labels, positions=positions)
+        weights, own_labels, positions = unpack(adjacency) or (adjacency, None, None)
+        weights, *facts = _checked(weights, own_labels if labels is None else labels, "adjacency")
+        shift = cls._holding(_shift_matrix(weights, kind), *facts, positions)
+        if scale and shift.matrix.nnz:
+            shift = shift._scaled()
         shift._is_laplacian = kind in ("laplacian", "normalized")
         return shift
+
+    def _scaled(self) -> "Shift":
+        form, norm = self._form, abs(self.matrix).sum(axis=1).max()
+        radius = radius_estimate(self.matrix) if form is None else self.extremes.radius
+        size = radius if radius > 1e-12 * norm else norm
+        scaled = self._holding(self.matrix / size, self.precision, self.labels, self.positions)
+        if form is not None and self.nodes > DENSE_EIGENVALUES:  # too dear to find twice
+            similar = scaled.matrix if form.matrix is self.matrix else form.matrix / size
+            scaled._form = HermitianForm(similar, form.scale)
+            scaled.extremes = self.extremes.times(1 / size)
+        return scaled
 
     @cached_property
     def support(self) -> Sparse:
@@ -101,8 +123,19 @@ class Shift:
     @cached_property
     def spectrum(self) -> Spectrum:
         """The eigendecomposition. A `ValueError` says when it cannot be trusted."""
-        check_dense_size(self.nodes, "an eigendecomposition")
-        return decompose(self.matrix, self.hermitian_form)
+        if self._decomposition is None:
+            raise ValueError(
+                "the shift cannot be diagonalised safely: it is defective or nearly so (no "
+                f"accurate eigenvectors have a condition number below {WORST_CONDITION:.0e}). It "
+                "has no reliable frequencies; give the target as a matrix, or as heat, tikhonov or "
+                "exponential, with a family that is not shift-invariant"
+            )
+        return self._decomposition
+
+    @property
+    def diagonalisable(self) -> bool:
+        """Whether the shift has a `spectrum` that can be trusted."""
+        return self.hermitian_form is not None or self._decomposition is not None
 
     @property
     def frequencies(self) -> Array:
@@ -111,37 +144,57 @@ class Shift:
 
     def gft(self, x: ArrayLike) -> Array:
         """The graph Fourier transform, U⁻¹x, of signals of shape (N,) or (N, signals)."""
-        return self.spectrum.inverse @ as_signals(x, self.nodes, self.matrix.dtype)
+        signals = as_signals(by_label(x, self.labels, "x"), self.nodes, self.matrix.dtype)
+        return self.spectrum.inverse @ signals
 
     def igft(self, coefficients: ArrayLike) -> Array:
         """The inverse graph Fourier transform."""
         return self.spectrum.modes @ as_signals(
-            coefficients, self.nodes, self.matrix.dtype, "coefficients"
+            by_label(coefficients, None, "coefficients"),
+            self.nodes,
+            self.matrix.dtype,
+            "coefficients",
         )
 
     def __repr__(self) -> str:
         return f"Shift(nodes={self.nodes}, links={self.support.nnz - self.nodes})"
 
     @cached_property
-    def hermitian_form(self) -> tuple[Sparse, Array] | None:
-        return hermitian_form(self.matrix)
+    def hermitian_form(self) -> HermitianForm | None:
+        """The pair (M, d) with M = diag(d) S diag(d)⁻¹ Hermitian, or None.
+
+        Undirected graphs have one, and so do their random walks. It is None also where d spans
+        more than six orders of magnitude, since S then behaves little like M.
+        """
+        form = self._form
+        return form if form and form.scale.max() <= WORST_CONDITION * form.scale.min() else None
+
+    @cached_property
+    def extremes(self) -> Extremes:
+        """The ends of the spectrum, for a shift that is similar to a Hermitian matrix."""
+        if self._form is None:
+            raise ValueError("the frequencies of this shift are not known to be real")
+        return extremes(self._form.matrix)
 
     @cached_property
     def interval(self) -> tuple[float, float] | None:
-        """Bounds on the spectrum, where it is known to be real."""
+        """An interval that holds every frequency, if there is a `hermitian_form`; else None."""
         if self.hermitian_form is None:
             return None
-        low, high = enclosing_interval(self.hermitian_form[0])
+        low, high = self.extremes.low, self.extremes.high
+        if high - low <= ROUNDING * abs(high):  # a multiple of the identity
+            high = low + (abs(low) or 1.0)
         # A response may be singular just below zero, where a Laplacian has no frequency.
         return (max(low, 0.0) if self._is_laplacian else low), high
 
     @cached_property
     def radius(self) -> float:
-        return spectral_radius(self.matrix, self.hermitian_form)
+        """An upper bound on the modulus of every frequency. Up to 1000 nodes it is attained."""
+        return radius_ceiling(self.matrix) if self._form is None else self.extremes.ceiling
 
     @cached_property
     def hops(self) -> Array:
-        """How many hops j is upstream of i; N where no path leads from j to i."""
+        """Entry (i, j) is how many hops j is upstream of i; N where no path leads from j to i."""
         check_dense_size(self.nodes, "the table of hops")
         hops = csgraph.dijkstra(self.support, unweighted=True)
         return np.minimum(hops, self.nodes).astype(np.int16)
@@ -151,29 +204,34 @@ class Shift:
         pattern = self.support
         return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape, copy=True)
 
+    @cached_property
+    def _form(self) -> HermitianForm | None:
+        return hermitian_form(self.matrix)
+
+    @cached_property
+    def _decomposition(self) -> Spectrum | None:
+        check_dense_size(self.nodes, "an eigendecomposition")
+        return decompose(self.matrix, self._form, self.precision)
+
 
 def as_shift(shift: Any) -> Shift:
     """Take a bare matrix unchanged, and a graph as its scaled Laplacian."""
     if isinstance(shift, Shift):
         return shift
-    return Shift.from_adjacency(shift) if _unpack(shift) else Shift(shift)
+    return Shift.from_adjacency(shift) if unpack(shift) else Shift(shift)
 
 
-def _unpack(graph: Any) -> tuple[Any, Iterable[Any] | None, Array | None] | None:
-    """The adjacency, labels and positions of a graph object, or None for anything else."""
-    if isinstance(graph, Graph):
-        return graph.adjacency, graph.labels, graph.positions
-    # A caller who holds such a graph has imported its package. Both keep sources in rows.
-    networkx, pygsp = sys.modules.get("networkx"), sys.modules.get("pygsp")
-    if networkx and isinstance(graph, networkx.Graph):
-        if not len(graph):
-            raise ValueError("the graph is empty: it must have at least one node")
-        places = list(networkx.get_node_attributes(graph, "pos").values())
-        positions = np.array(places) if len(places) == len(graph) else None
-        return networkx.to_scipy_sparse_array(graph).T, list(graph), positions
-    if pygsp and isinstance(graph, pygsp.graphs.Graph):
-        return graph.W.T, None, getattr(graph, "coords", None)
-    return None
+def _checked(
+    matrix: Any, labels: Iterable[Any] | None, name: str
+) -> tuple[Sparse, float, tuple[str, ...] | None]:
+    """A copy of a user's matrix, with its precision and its labels."""
+    if labels is None:
+        matrix, labels = square_frame(matrix, name)
+    else:
+        labels = [str(label) for label in labels]
+        matrix = by_label(matrix, labels, name, square=True)
+    matrix, precision = as_meant(as_sparse(matrix, name))
+    return matrix, precision, as_labels(labels, matrix.shape[0])
 
 
 def _shift_matrix(adjacency: Sparse, kind: str) -> Sparse:

@@ -84,7 +84,7 @@ def test_the_beamformer_has_unit_gain_towards_each_angle():
 def test_a_defective_shift_refuses_a_function_but_takes_a_matrix():
     chain = np.eye(6, k=-1)
     with pytest.raises(ValueError, match="cannot be diagonalised"):
-        ev.design(chain, ev.targets.heat(1), "fir", 5)
+        ev.design(chain, ev.targets.lowpass(1), "fir", 5)
     assert ev.design(chain, linalg.expm(-chain), "fir", 5).nse < 1e-24
 
 

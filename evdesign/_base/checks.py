@@ -105,8 +105,9 @@ def as_sparse(matrix: Any, name: str) -> Sparse:
     if not sparse.issparse(matrix):
         matrix = as_array(matrix, name)
     check_square(matrix.shape, name)
+    wide = _double_precision(matrix.dtype, name)
     # Widen first: repeated entries of a uint8 matrix would wrap around.
-    result = sparse.csr_array(matrix.copy().astype(_double_precision(matrix.dtype, name)))
+    result = sparse.csr_array(matrix.copy().astype(wide, copy=False))
     result.sum_duplicates()
     result.eliminate_zeros()
     check_finite(result.data, name)

@@ -91,13 +91,14 @@ def square_frame(values: Any, name: str) -> tuple[Any, tuple[Any, ...] | None]:
     """Put the columns of a DataFrame in the order of its rows. Also return the labels."""
     if not is_pandas(values) or values.ndim == 1:
         return values, row_labels(values)
-    own = row_labels(values)
-    if own is None:
-        return values, None if _is_default(values.columns) else tuple(values.columns)
-    columns = node_order(values.columns, [str(label) for label in own], f"the columns of {name}")
-    if columns is not None:
-        values = values.iloc[:, columns]
-    return values, own
+    own, rows = row_labels(values), [str(label) for label in values.index]
+    columns = _as_text(values.columns, rows)
+    if set(columns) != set(rows):  # if they are the same, even a default index means labels
+        if own is None:
+            return values, None if _is_default(values.columns) else tuple(values.columns)
+        columns = values.columns
+    order = node_order(columns, rows, f"the columns of {name}")
+    return values if order is None else values.iloc[:, order], own
 
 
 def warn(message: str) -> None:

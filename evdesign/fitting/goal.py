@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from evdesign._base.checks import as_array, as_sparse, check_dense_size
+from evdesign._base.checks import DENSE_LIMIT, as_array, as_sparse, check_dense_size
 from evdesign._base.labels import by_label
 from evdesign._base.types import Array
 from evdesign.filters.base import Filter, energy
@@ -16,6 +16,8 @@ from evdesign.fitting.shares import shares_beyond
 from evdesign.shift import Shift
 from evdesign.targets import Consensus, Response
 from evdesign.targets._matrices import LabelledMatrix, LowRank
+from evdesign.targets._pygsp import ResponseOn, from_pygsp, pygsp_filter, warn_if_unscaled
+from evdesign.targets._responses import for_shift
 
 ALL_ZERO = "the target is all zero, so its NSE is undefined"
 
@@ -24,6 +26,8 @@ class Goal:
     """The operator H that a target stands for on one shift.
 
     Exactly one of `response` and `operator` is set. Nothing dense is formed until asked for.
+    `target` is what the user gave. `mean` is that of the signals which the target was made from,
+    in node order, or None.
     """
 
     def __init__(self, shift: Shift, target: Any) -> None:
@@ -31,14 +35,23 @@ class Goal:
         self.mean: Array | None = None
         self.response: Response | None = None
         self.operator: Any = None
+        if (bank := pygsp_filter(target)) is not None:
+            if len(bank) != 1:
+                raise ValueError(
+                    f"the target is a PyGSP bank of {len(bank)} filters; give it to design_bank, "
+                    "or pick one filter, as in bank[0]"
+                )
+            (target,) = from_pygsp(bank, shift)
         if isinstance(target, Response):
-            self.response = target
+            self.response = for_shift(target, shift)
         elif callable(target) and not isinstance(target, LinearOperator):
             self.response = Response(target)
         else:
             if isinstance(target, LabelledMatrix):
                 target, self.mean = target.in_node_order(shift.labels)
             self.operator = _as_operator(target, shift)
+        if self.response is not None:
+            warn_if_unscaled(self.response, shift)
 
     @cached_property
     def matrix(self) -> Array:
@@ -94,8 +107,14 @@ class Goal:
 
 
 def goals_of(shift: Shift, targets: Any) -> list[Goal]:
-    """One goal for each target of a bank."""
-    if not isinstance(targets, Iterable) or not (goals := [Goal(shift, t) for t in targets]):
+    """One goal for each target of a list, and for each filter of a PyGSP bank."""
+    if pygsp_filter(targets) is not None:
+        targets = [targets]
+    goals = []
+    for target in targets if isinstance(targets, Iterable) else ():
+        bank = pygsp_filter(target)
+        goals += [Goal(shift, t) for t in ([target] if bank is None else from_pygsp(bank, shift))]
+    if not goals:
         raise ValueError("targets must be a list with at least one target")
     return goals
 
@@ -104,6 +123,11 @@ def _as_operator(target: Any, shift: Shift) -> Any:
     nodes = shift.nodes
     if isinstance(target, Consensus):
         return LowRank(np.ones((nodes, 1)), np.full((nodes, 1), 1 / nodes))
+    if isinstance(target, ResponseOn):
+        own = Goal(target.shift, target.response)
+        if nodes <= DENSE_LIMIT:
+            return own.matrix
+        return LinearOperator((nodes, nodes), own.apply, own.apply, own.apply, float, own.apply)
     if isinstance(target, LowRank):
         target = target.in_node_order(shift.labels)
     if isinstance(target, str) or target is None:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from evdesign._base.types import Array, Sparse
-from evdesign.spectral.spectrum import enclosing_interval
+from evdesign.spectral.extremes import extremes
+from evdesign.spectral.symmetry import is_hermitian
 
 DEFAULT_DELTA = 0.7
 """The bound where none is given: 39 rounds then bring the output within 1e-6 of its limit."""
@@ -20,15 +21,16 @@ _MARGIN = 1e-13
 
 
 def spectral_norm(matrix: Sparse) -> float:
-    """‖matrix‖₂. On a large graph it errs upward, by at most 0.4%."""
+    """‖matrix‖₂. On a large graph it is an upper bound, too high by at most 0.4%."""
     size = float(abs(matrix).max())
     if size == 0:
         return 0.0
     unit = matrix / size
     if unit.shape[0] <= _EXACT_NORM_NODES:
         return size * float(singular_values(unit.toarray())[-1])
-    dilation = sparse.block_array([[None, unit], [unit.conj().T, None]], format="csr")
-    return size * enclosing_interval(dilation)[1]
+    if not is_hermitian(unit):
+        unit = sparse.block_array([[None, unit], [unit.conj().T, None]], format="csr")
+    return size * extremes(unit).ceiling
 
 
 def shrinkage(norm: float, delta: float) -> float:

@@ -59,12 +59,15 @@ class Tikhonov(Analytic):
 
 @dataclass(frozen=True)
 class Band:
+    """True from `low` to `high`, for frequencies known to `precision` times the largest."""
+
     low: float
     high: float
+    precision: float = 0.0
 
     def __call__(self, frequencies: Array) -> Array:
         position = _on_the_line(frequencies)
-        slack = 1e-10 * np.abs(position).max(initial=0)
+        slack = max(self.precision, 1e-10) * np.abs(position).max(initial=0)
         return (position >= self.low - slack) & (position <= self.high + slack)
 
 

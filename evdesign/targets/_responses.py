@@ -1,7 +1,7 @@
 """Targets that are a gain for each frequency."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,27 @@ from evdesign._base.checks import (
     as_array,
     as_nonnegative,
     as_real,
+    check_dense_size,
 )
 from evdesign._base.types import Array
-from evdesign.shift import as_shift
-from evdesign.spectral.kernels import Band, Exponential, Heat, Table, Tikhonov
+from evdesign.shift import Shift, as_shift
+from evdesign.spectral.kernels import Analytic, Band, Exponential, Heat, Table, Tikhonov
+from evdesign.spectral.symmetry import ROUNDING
 
 
 @dataclass(frozen=True)
 class Response:
-    """A gain for each frequency: the target U diag(h(λ)) U⁻¹."""
+    """A gain for each frequency: the target U diag(h(λ)) U⁻¹.
+
+    Parameters
+    ----------
+    function : callable
+        h, for an array of frequencies or for one. It alone decides what is designed.
+    name : str
+        What to call it.
+    parameters : tuple of float
+        The numbers to show with the name.
+    """
 
     function: Callable[[Any], Any] = field(repr=False)
     name: str = "response"
@@ -50,7 +62,27 @@ class Response:
             As in `evdesign.design`.
         """
         shift = as_shift(shift)
-        return shift.spectrum.operator(self(shift.frequencies))
+        check_dense_size(shift.nodes, "a response's matrix")
+        if isinstance(self.function, Analytic) and not _has_sound_modes(shift):
+            with np.errstate(all="ignore"):  # the check names the fault better
+                matrix = self.function.of_matrix(shift.matrix.toarray())
+            return as_array(matrix, "the target")
+        return shift.spectrum.operator(for_shift(self, shift)(shift.frequencies))
+
+
+def for_shift(response: Response, shift: Shift) -> Response:
+    """The response, with the edges of a band as soft as the shift's frequencies are uncertain."""
+    if isinstance(response.function, Band) and shift.precision > ROUNDING:
+        return replace(response, function=replace(response.function, precision=shift.precision))
+    return response
+
+
+def _has_sound_modes(shift: Shift) -> bool:
+    """Whether the way through the modes loses no more than a few digits."""
+    if not shift.diagonalisable:
+        return False
+    spectrum = shift.spectrum
+    return spectrum.unitary or np.abs(spectrum.modes).max() * np.abs(spectrum.inverse).max() < 1e3
 
 
 def lowpass(cutoff: float) -> Response:
