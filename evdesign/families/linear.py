@@ -8,13 +8,14 @@ import numpy as np
 from evdesign._base.checks import DENSE_LIMIT, check_dense_size
 from evdesign._base.types import Array
 from evdesign.fitting.basis import choose_basis
-from evdesign.fitting.goal import Goal, shares_beyond
+from evdesign.fitting.goal import Goal
 from evdesign.fitting.local import LocalGoal, local_goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.readout import noise_details, readout_draft, readout_filter, state_count
 from evdesign.fitting.rows import Cost
 from evdesign.fitting.scoring import Draft
 from evdesign.fitting.series import expand
+from evdesign.fitting.shares import shares_beyond
 from evdesign.solvers.rowwise import TargetRows, solve_rowwise
 
 _DIRECT = ("auto", "direct", "local")

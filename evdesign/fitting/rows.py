@@ -4,9 +4,9 @@ Row i of Σ_k Ψ_k X_{k−1} is linear in node i's own weights. Its unknowns are
 then by neighbour, and its equations are the columns within reach.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from evdesign._base.checks import as_covariance
 from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion, map_distinct
+from evdesign.fitting.exact import Equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,31 @@ class Cost:
     def scale(self) -> float:
         """The RMS value of the input."""
         return 1.0 if self.colour is None else (energy(self.colour) / len(self.colour)) ** 0.5
+
+
+class System(NamedTuple):
+    """Minimise ‖matrix·θ − right‖² + θᴴ·penalty·θ, subject to the `exact` equations if any.
+
+    `right` has one column for each target. The penalty is a number or a Hermitian matrix.
+    """
+
+    matrix: Array
+    right: Array
+    penalty: float | Array = 0.0
+    exact: Equations | None = None
+
+    def on(self, unknowns: slice | Array) -> "System":
+        """The problem when the other unknowns are zero."""
+        penalty = self.penalty
+        if isinstance(penalty, np.ndarray):
+            penalty = penalty[unknowns][:, unknowns]
+        exact = self.exact and self.exact.on(unknowns)
+        return System(self.matrix[:, unknowns], self.right, penalty, exact)
+
+    def cost(self, weights: Array) -> Array:
+        """The objective for each target, at weights of shape (unknowns, targets)."""
+        error = np.abs(self.matrix @ weights - self.right) ** 2
+        return error.sum(0) + (weights.conj() * np.dot(self.penalty, weights)).real.sum(0)
 
 
 class RowProblems:
@@ -86,6 +112,14 @@ class RowProblems:
     def right(self, row: int, targets: Array) -> Array:
         """The row's right-hand sides, from coloured targets of shape (targets, rows, nodes)."""
         return self._within_reach(targets[:, row], row).T
+
+    def systems(
+        self, targets: Array, unsent: int = 0, exact: Sequence[Equations] | None = None
+    ) -> Iterator[System]:
+        """Yield each row's problem. The arguments are those of `right` and `penalties`."""
+        for row, penalty in enumerate(self.penalties(unsent)):
+            equations = None if exact is None else exact[row]
+            yield System(self.matrix(row), self.right(row, targets), penalty, equations)
 
     def shared_matrix(self) -> Array:
         """The matrix when all rows have the same weights, with their equations in turn."""

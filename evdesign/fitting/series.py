@@ -8,8 +8,8 @@ from scipy import fft
 
 from evdesign._base.types import Array, Sparse
 from evdesign.fitting.basis import Basis, chebyshev_basis, power_basis
-from evdesign.fitting.goal import shares_beyond
 from evdesign.fitting.rows import transposed_states
+from evdesign.fitting.shares import shares_beyond
 from evdesign.shift import Shift
 from evdesign.targets import Response
 

@@ -8,6 +8,8 @@ from scipy import linalg
 from scipy.linalg import get_lapack_funcs
 
 from evdesign._base.types import Array
+from evdesign.fitting.exact import Equations
+from evdesign.fitting.rows import System
 
 # The ridge that every problem gets, relative to its columns. It lies just above rounding error,
 # near where `numpy.linalg.lstsq` cuts singular values off.
@@ -76,7 +78,12 @@ class RidgeQR:
 def _upper_root(penalty: Array, floor: Array) -> Array:
     # The relative lift keeps the matrix definite where rounding has left it singular.
     lift = floor**2 + 1e-15 * len(floor) * penalty.diagonal().real
-    return linalg.cholesky(penalty + np.diag(lift), check_finite=False)
+    try:
+        return linalg.cholesky(penalty + np.diag(lift), check_finite=False)
+    except linalg.LinAlgError:  # a covariance from a long recursion can be further off
+        values, axes = linalg.eigh(penalty)
+        root = np.sqrt(values.clip(0))[:, None] * axes.conj().T
+        return np.asfortranarray(np.linalg.qr(np.vstack([root, np.diag(np.sqrt(lift))]), mode="r"))
 
 
 def nested_least_squares(
@@ -103,3 +110,34 @@ def nested_least_squares(
         factor = RidgeQR(reduced.conj().T, penalty, scale)
         solutions.append(span @ factor.solve(factor.project(right)))
     return solutions
+
+
+def solve_system(system: System, counts: Sequence[int], scale: float = 1.0) -> list[Array]:
+    """Like `nested_least_squares`, and subject to the system's exact equations."""
+    if system.exact is None:
+        return nested_least_squares(system.matrix, system.right, counts, system.penalty, scale)
+    return [_solve_exactly(system.on(slice(count)), scale) for count in counts]
+
+
+def _solve_exactly(system: System, scale: float) -> Array:
+    """The equations fix θ within their row space, and least squares fits the rest."""
+    matrix, right, penalty, exact = system
+    assert exact is not None
+    unknowns = matrix.shape[1]
+    if np.any(penalty):
+        floor = np.full(unknowns, 1e-3 * _FLOOR * scale)
+        root = _upper_root(np.dot(penalty, np.eye(unknowns)), floor)
+        matrix = np.vstack([matrix, root])
+    # The projection mixes the columns, so bring them to one size first.
+    sizes = np.abs(np.vstack([matrix / scale, exact.matrix])).max(axis=0, initial=1.0)
+    matrix, exact = matrix / sizes, Equations(exact.matrix / sizes, exact.values)
+    rows, values = exact.orthonormal()
+    fixed = matrix @ rows.conj().T
+    rest = np.pad(right, [(0, len(matrix) - len(right)), (0, 0)]) - fixed @ values
+    (free,) = nested_least_squares(
+        np.vstack([matrix - fixed @ rows, scale * rows]),
+        np.pad(rest, [(0, len(rows)), (0, 0)]),
+        [unknowns],
+        scale=scale,
+    )
+    return exact.nearest(free) / sizes[:, None]

@@ -1,0 +1,155 @@
+"""Least squares with an ℓ1 penalty, by an active set, so that removed weights are exactly zero.
+
+A weight is a sum of atoms: phases of modulus 1, each times a length of at least 0. On a set of
+atoms the problem is one of non-negative least squares, and atoms are added until the duality gap
+closes. A real weight has only two atoms, so a real problem ends at its exact optimum.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from evdesign._base.types import Array
+from evdesign.filters.base import energy
+from evdesign.fitting.exact import Equations
+from evdesign.fitting.rows import System
+from evdesign.solvers.ridge import RidgeQR, solve_system
+
+GAP = 1e-7
+_MOST_ROUNDS = 200
+# Exact equations are held this much more firmly than the fit, and multipliers do the rest.
+_STIFFNESS = 100
+_MISS = 1e-10
+
+
+class Sparsity(NamedTuple):
+    """The ℓ1 weights to solve for, each from the solution before it, and whether to refit."""
+
+    l1s: Sequence[float]
+    refit: bool = False
+
+
+def solve_sparse(system: System, sparsity: Sparsity, scale: float) -> tuple[list[Array], bool]:
+    """For each ℓ1 weight, the solution as (unknowns, targets), and whether all converged."""
+    matrix, right = system.matrix, system.right
+    if np.any(system.penalty) or len(matrix) > matrix.shape[1]:
+        factor = RidgeQR(matrix, system.penalty, scale)
+        matrix, right = factor.triangle, factor.project(right)
+    exact = system.exact and system.exact.orthonormal()
+    dtype = np.result_type(matrix, right, *exact or ())
+    weights = np.zeros((matrix.shape[1], right.shape[1]), dtype)
+    solutions, converged = [], True
+    for l1 in sparsity.l1s:
+        weights = weights.copy()
+        for target, start in enumerate(weights.T):
+            start[:], done = _minimise(
+                matrix, right[:, target], exact and exact.of(target), l1, start
+            )
+            converged &= done
+        refit = sparsity.refit or not l1
+        kept = weights != 0 if l1 else np.ones(weights.shape, bool)
+        solutions.append(_refitted(system, kept, scale).astype(dtype) if refit else weights)
+    return solutions, converged
+
+
+def _refitted(system: System, kept: Array, scale: float) -> Array:
+    fits = []
+    for target, columns in enumerate(map(np.flatnonzero, kept.T)):
+        fit = np.zeros(len(kept))
+        if len(columns):
+            (values,) = solve_system(system.on(columns), [len(columns)], scale)
+            fit = fit.astype(values.dtype)
+            fit[columns] = values[:, target]
+        fits.append(fit)
+    return np.transpose(fits)
+
+
+def _minimise(
+    matrix: Array, right: Array, exact: Equations | None, l1: float, start: Array
+) -> tuple[Array, bool]:
+    if not l1:
+        return start, True
+    if exact is None or not len(exact.matrix):
+        return _active_set(matrix, right, l1, start)
+    gain = np.linalg.norm(matrix, axis=0).max()
+    size = max(np.linalg.norm(exact.values), np.linalg.norm(right) / gain) or 1.0
+    stiffness = _STIFFNESS * max(gain, (l1 / size) ** 0.5)
+    stacked = np.vstack([matrix, stiffness * exact.matrix])
+
+    def fit(values: Array, start: Array) -> tuple[Array, bool]:
+        return _active_set(stacked, np.r_[right, stiffness * values], l1, start)
+
+    return by_multipliers(fit, exact, start, _MISS * size)
+
+
+def by_multipliers(
+    fit: Callable[[Array, Array], tuple[Array, bool]], exact: Equations, start: Array, miss: float
+) -> tuple[Array, bool]:
+    """Meet the equations of one target with a `fit` that only pulls towards their values."""
+    weights, values, converged = start, exact.values[:, 0], False
+    for _ in range(_MOST_ROUNDS):
+        weights, done = fit(values, weights)
+        missing = exact.values[:, 0] - exact.matrix @ weights
+        if np.linalg.norm(missing) <= miss:
+            converged = done
+            break
+        values = values + missing
+    kept = np.flatnonzero(weights)
+    weights[kept] = exact.on(kept).nearest(weights[kept, None])[:, 0]
+    return weights, converged
+
+
+def _active_set(matrix: Array, right: Array, l1: float, start: Array) -> tuple[Array, bool]:
+    weights, cost = start, np.inf
+    pull = matrix.conj().T @ (right - matrix @ weights)
+    if weights.any():
+        places = np.flatnonzero(weights)
+        phases = np.sign(weights[places])
+    elif np.abs(pull).max() <= l1 / 2:
+        return weights.copy(), True
+    else:  # start from both signs, which are all the atoms that a real weight has
+        places = np.tile(np.arange(len(pull)), 2)
+        phases = np.repeat(np.array([1, -1], start.dtype), len(pull))
+        pull = pull if np.iscomplexobj(start) else 0 * pull
+    for _ in range(_MOST_ROUNDS):
+        wanted = np.flatnonzero(np.abs(pull) > (1 + GAP / 10) * l1 / 2)
+        places, phases = np.r_[places, wanted], np.r_[phases, np.sign(pull[wanted])]
+        lengths = _lengths(matrix[:, places] * phases, right, l1)
+        weights = np.zeros_like(start)
+        np.add.at(weights, places, lengths * phases)
+        residual = right - matrix @ weights
+        pull = matrix.conj().T @ residual
+        earlier, cost = cost, energy(residual) + l1 * lengths.sum()
+        if cost >= earlier or duality_gap(weights, residual, pull, l1) <= GAP:
+            return weights, True
+        places, phases = places[lengths > 0], phases[lengths > 0]
+    return weights, False
+
+
+def duality_gap(weights: Array, residual: Array, pull: Array, l1: float) -> float:
+    """How far ‖residual‖² + l1·‖weights‖₁ may be above its minimum, as a share of itself.
+
+    `pull` is Aᴴ·residual. The residual, shrunk until no pull exceeds l1 / 2, is a dual point.
+    """
+    shrink = l1 / max(l1, 2 * np.abs(pull).max())
+    error, penalty = energy(residual), l1 * np.abs(weights).sum()
+    gap = (1 - shrink) ** 2 * error + penalty - 2 * shrink * np.vdot(weights, pull).real
+    return float(gap / (error + penalty)) if gap else 0.0
+
+
+def _lengths(atoms: Array, right: Array, l1: float) -> Array:
+    """Minimise ‖atoms·t − right‖² + l1·Σt over t ≥ 0.
+
+    Its dual is a least-distance problem, which Lawson and Hanson reduce to NNLS.
+    """
+    if np.iscomplexobj(atoms):
+        atoms, right = np.vstack([atoms.real, atoms.imag]), np.r_[right.real, right.imag]
+    size, gain = np.linalg.norm(right), np.abs(atoms).max()
+    if not size:
+        return np.zeros(atoms.shape[1])
+    excess = (right @ atoms - l1 / 2) / (size * gain)
+    last = np.eye(1, len(right) + 1, len(right))[0]
+    shares = nnls(np.vstack([atoms / gain, excess]), last, maxiter=100 * len(excess))[0]
+    return shares * (size / gain / (1 - excess @ shares))
