@@ -4,7 +4,7 @@ A band includes its edges, up to rounding. Complex frequencies fall in a band by
 """
 
 from evdesign.targets._bands import Bands, bands
-from evdesign.targets._operators import Consensus, beamformer, consensus, wiener
+from evdesign.targets._operators import Consensus, LowRank, beamformer, consensus, low_rank, wiener
 from evdesign.targets._responses import (
     Response,
     bandpass,
@@ -17,6 +17,6 @@ from evdesign.targets._responses import (
 )
 
 __all__ = [
-    "Bands", "Consensus", "Response", "bandpass", "bands", "beamformer", "consensus",
-    "exponential", "heat", "highpass", "lowpass", "tabulated", "tikhonov", "wiener",
+    "Bands", "Consensus", "LowRank", "Response", "bandpass", "bands", "beamformer", "consensus",
+    "exponential", "heat", "highpass", "low_rank", "lowpass", "tabulated", "tikhonov", "wiener",
 ]  # fmt: skip
