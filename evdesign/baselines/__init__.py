@@ -2,5 +2,6 @@
 
 from evdesign.baselines._averaging import Averaging, fastest_averaging
 from evdesign.baselines._pdmm import PDMMRun, pdmm
+from evdesign.baselines._ratio import RatioConsensus, ratio_consensus
 
-__all__ = ["Averaging", "PDMMRun", "fastest_averaging", "pdmm"]
+__all__ = ["Averaging", "PDMMRun", "RatioConsensus", "fastest_averaging", "pdmm", "ratio_consensus"]

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from evdesign._base.atomic import check_writable
+from evdesign.cli.cautions import caution_for, warn
+from evdesign.cli.outputs import check_outputs
 from evdesign.cli.reading import add_table_options, given_options
 from evdesign.filters import ARMAFilter, FilterBank, load
+from evdesign.filters.base import NO_MEAN
 from evdesign.io import read_signals, write_signals
 
 
@@ -34,7 +36,13 @@ def register(subparsers: Any) -> None:
         metavar="N",
         help="stop an ARMA filter after N iterations (default: run to convergence)",
     )
-    parser.add_argument(
+    level = parser.add_mutually_exclusive_group()
+    level.add_argument(
+        "--about-mean",
+        action="store_true",
+        help="filter about the mean of the samples that the filter was designed from",
+    )
+    level.add_argument(
         "--centre",
         "--center",
         action="store_true",
@@ -48,33 +56,35 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     """Read, filter and write."""
     output = Path(args.output)
-    check_writable(output)
     saved = load(args.filter)
-    if output.exists() and output.samefile(args.filter):
-        raise ValueError(f"the output {output} would replace the filter; choose another name")
+    paths = [output]
+    if isinstance(saved, FilterBank):
+        paths = [output.with_stem(f"{output.stem}-{at}") for at in range(len(saved))]
+    check_outputs(paths, {"filter": args.filter, "signals": args.signals})
+    if args.about_mean and saved.mean is None:
+        raise ValueError(f"--about-mean: {NO_MEAN}. --centre takes the mean from the signals")
     if args.iterations is not None and not isinstance(saved, ARMAFilter):
         raise ValueError(f"--iterations applies to ARMA filters, and this is {saved.family}")
     options = given_options(args, read_signals)
     table = read_signals(args.signals, saved.labels, nodes=saved.nodes, **options)
     if args.centre and table.values.shape[1] < 2:
-        raise ValueError("--centre needs at least two signals: one signal is its own mean")
+        cure = "" if saved.mean is None else "; --about-mean uses the mean that the filter holds"
+        raise ValueError(f"--centre needs at least two signals: one signal is its own mean{cure}")
 
     with np.errstate(over="ignore", invalid="ignore"):
         means = table.values.mean(axis=1, keepdims=True) if args.centre else 0
-        if isinstance(saved, ARMAFilter):
-            filtered = means + saved.apply(table.values - means, iterations=args.iterations)
-        else:
-            filtered = means + saved.apply(table.values - means)
+        stop = {} if args.iterations is None else {"iterations": args.iterations}
+        filtered = means + saved.apply(table.values - means, about_mean=args.about_mean, **stop)
     if not np.isfinite(filtered).all():
         raise ValueError("the filtered values overflow; scale the signals down")
-    results = {output: filtered}
-    if isinstance(saved, FilterBank):
-        results = {output.with_stem(f"{output.stem}-{at}"): y for at, y in enumerate(filtered)}
-    for path, values in results.items():
+    if not (args.centre or args.about_mean) and (caution := caution_for(saved, table.values)):
+        warn(caution)
+    outputs = filtered if isinstance(saved, FilterBank) else [filtered]
+    for path, values in zip(paths, outputs, strict=True):
         write_signals(path, values, like=table)
 
     nodes, count = table.values.shape
-    written = list(map(str, results))
+    written = list(map(str, paths))
     if args.json:
         facts = {"family": saved.family, "nodes": nodes, "signals": count, "layout": table.layout}
         print(json.dumps(facts | {"outputs": written}))

@@ -1,7 +1,8 @@
 """Take a filter to a real network. It needs NumPy and SciPy only. See docs/deployment.md."""
 
 from evdesign.deploy import mpi
+from evdesign.deploy._expectation import expected_nse
 from evdesign.deploy._export import export
 from evdesign.deploy._simulation import Simulation, simulate
 
-__all__ = ["Simulation", "export", "mpi", "simulate"]
+__all__ = ["Simulation", "expected_nse", "export", "mpi", "simulate"]

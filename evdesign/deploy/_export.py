@@ -1,9 +1,12 @@
 """Write a filter for programs that do not run Python."""
 
+import os
+from importlib.resources import files
 from pathlib import Path
 
-from evdesign._base.atomic import atomic_write
+from evdesign._base.atomic import atomic_write, check_writable
 from evdesign._base.checks import check_choice
+from evdesign._base.labels import warn
 from evdesign._base.types import PathLike
 from evdesign.deploy._c_header import write_c_header
 from evdesign.deploy._json import write_json
@@ -15,7 +18,9 @@ WRITERS = {"json": write_json, "c": write_c_header, "mat": write_matlab}
 _FORMAT_OF_SUFFIX = {".json": "json", ".h": "c", ".mat": "mat"}
 
 
-def export(filter: AnyFilter, path: PathLike, format: str | None = None) -> None:
+def export(
+    filter: AnyFilter, path: PathLike, format: str | None = None, *, runner: PathLike | None = None
+) -> None:
     """Write a filter's weights to `path`, atomically and in full precision.
 
     JSON and the C header hold one table for each node: whom it hears, and its weights for each
@@ -23,12 +28,50 @@ def export(filter: AnyFilter, path: PathLike, format: str | None = None) -> None
 
     Parameters
     ----------
+    filter : FIRFilter, ARMAFilter or FilterBank
+    path : path
     format : {"json", "c", "mat"}, optional
         By default, taken from the ending of `path`: ``.json``, ``.h`` or ``.mat``.
+    runner : path, optional
+        With a C header, also write here a C program that includes it and runs the nodes.
+
+    Warns
+    -----
+    UserWarning
+        If single precision would spoil the filter. The header then compiles in double only.
     """
-    write, tables = WRITERS[chosen_format(path, format)], Tables(filter)
+    if note := write_export(filter, path, chosen_format(path, format), runner):
+        warn(note)
+
+
+def write_export(
+    filter: AnyFilter, path: PathLike, format: str, runner: PathLike | None
+) -> str | None:
+    """Write the files. Return what the user should be warned of."""
+    source = b"" if runner is None else _runner_source(path, format, runner)
+    tables = Tables(filter)
     with atomic_write(path) as stream:
-        write(tables, stream)
+        WRITERS[format](tables, stream)
+    if runner is not None:
+        with atomic_write(runner) as stream:
+            stream.write(source)
+    if tables.float32_note is None:
+        return None
+    return f"{tables.float32_note} Run it in double precision."
+
+
+def _runner_source(header: PathLike, format: str, runner: PathLike) -> bytes:
+    """The packaged program, made to find `header` from where it will lie."""
+    if format != "c":
+        raise ValueError(f"the runner goes with a C header (.h), but the format is {format}")
+    check_writable(runner)
+    if Path(runner).resolve() == Path(header).resolve():
+        raise ValueError(f"the runner {runner} would overwrite the header; choose another name")
+    name = Path(os.path.relpath(Path(header).resolve(), Path(runner).resolve().parent)).as_posix()
+    if not name.isprintable() or '"' in name:
+        raise ValueError(f"C cannot include a header named {name!r}; choose another name")
+    source = files("evdesign.deploy").joinpath("run_nodes.c").read_bytes()
+    return source.replace(b'#include "nodes.h"', b'#include "%s"' % os.fsencode(name))
 
 
 def chosen_format(path: PathLike, format: str | None) -> str:

@@ -35,6 +35,11 @@ class Links:
         pairs = self.receivers[others], self.senders[others]
         return sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(self.nodes, self.nodes))
 
+    def pattern(self) -> Sparse:
+        """Return a matrix whose entries, as stored, are the slots."""
+        parts = np.ones(len(self), bool), self.senders, self.starts
+        return sparse.csr_array(parts, shape=(self.nodes, self.nodes))
+
     def by_slot(self, matrix: Sparse) -> Sparse:
         """Return the matrix that has the same weights, and one column for each slot."""
         parts = matrix.data.copy(), self._slots_of(matrix), matrix.indptr.copy()

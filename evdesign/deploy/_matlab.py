@@ -17,7 +17,8 @@ def write_matlab(tables: Tables, stream: BinaryIO) -> None:
     schedule = tables.schedule
     # MATLAB rounds whatever is computed with an integer, so counts are doubles too.
     variables: dict[str, Any] = {
-        name: fact if isinstance(fact, str) else float(fact) for name, fact in tables.facts.items()
+        name: fact if isinstance(fact, str) else np.array(fact, float)
+        for name, fact in tables.facts.items()
     }
     variables["links"] = tables.links.adjacency()
     # Text in this format loses NUL characters and lone surrogates; the bytes are exact.
@@ -30,12 +31,16 @@ def write_matlab(tables: Tables, stream: BinaryIO) -> None:
     if isinstance(schedule, ARMASchedule):
         variables |= {"feedforward": schedule.feedforward, "feedback": schedule.feedback}
     else:
+        recursion = schedule.recursion
         variables |= {
-            "diffusion": _cells([schedule.diffusion]),
-            "memory": schedule.memory,
+            "diffusion": _cells([recursion.diffusion.matrices]),
+            "memory": recursion.diffusion.memory,
             "readout": _cells(schedule.readouts),
-            "taps": _cells([[taps.T] for taps in schedule.taps]),
+            "taps": _cells([[taps.T] for taps in np.stack(recursion.taps)]),
         }
+    if tables.centring is not None:
+        mean, offsets = tables.centring
+        variables |= {"mean": mean[:, None], "offsets": np.atleast_2d(offsets).T}
     buffer = BytesIO()  # savemat seeks, which a pipe cannot
     savemat(buffer, {"filt": variables}, do_compression=True)
     stream.write(buffer.getbuffer())

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from evdesign._base.types import Array, Sparse
 from evdesign.deploy._links import Links
 from evdesign.deploy._schedule import AnyFilter, Schedule, schedule_of
+from evdesign.filters.base import Centring
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Share:
     schedule: Schedule  # one row for each of the nodes, one column for each row of the inbox
     sends: dict[int, Array]  # rank → which of the own values it needs
     receives: dict[int, slice]  # rank → the rows of the inbox that it fills
+    centring: Centring | None  # of the own nodes
 
     @property
     def inbox_size(self) -> int:
@@ -33,7 +35,7 @@ def split(filter: AnyFilter, ranks: int, owners: ArrayLike | None = None) -> lis
     owner = _banded(hears, ranks) if owners is None else _checked(owners, filter.nodes, ranks)
     owned = [np.flatnonzero(owner == rank) for rank in range(ranks)]
     sends: list[dict[int, Array]] = [{} for _ in range(ranks)]
-    shares = []
+    shares, whole = [], None if filter.mean is None else filter.centring()
     for rank, nodes in enumerate(owned):
         boundary = np.setdiff1d(hears[nodes].indices, nodes)
         inbox, receives = nodes, {}
@@ -42,7 +44,9 @@ def split(filter: AnyFilter, ranks: int, owners: ArrayLike | None = None) -> lis
             sends[neighbour][rank] = np.searchsorted(owned[neighbour], needed)
             receives[neighbour] = slice(len(inbox), len(inbox) + len(needed))
             inbox = np.r_[inbox, needed]
-        shares.append(Share(nodes, _restricted(schedule, nodes, inbox), sends[rank], receives))
+        centring = whole and Centring(whole.mean[nodes], whole.offsets[..., nodes])
+        own = _restricted(schedule, nodes, inbox)
+        shares.append(Share(nodes, own, sends[rank], receives, centring))
     return shares
 
 

@@ -11,61 +11,53 @@ from evdesign._base.checks import as_integer
 from evdesign._base.types import Array, Sparse
 from evdesign.filters import ARMAFilter, FilterBank, FIRFilter
 from evdesign.filters.base import in_precision_of
-from evdesign.filters.diffusion import map_distinct
+from evdesign.filters.diffusion import Diffusion, Exchange
+from evdesign.filters.recursion import Recursion
 
 AnyFilter: TypeAlias = FIRFilter | ARMAFilter | FilterBank
-
-Exchange: TypeAlias = Callable[[Array], tuple[Array, Array]]
-"""One round: from the values to send, to those that the senders go on from and the inbox.
-
-The inbox has one row for each column of the schedule's matrices.
-"""
 
 _MOST_DEFAULT_ITERATIONS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class FIRSchedule:
-    """K rounds that feed one or more outputs. Weights that a filter lacks are zero here."""
+    """K steps that feed one or more outputs. Weights that a filter lacks are zero here.
 
-    diffusion: tuple[Sparse, ...]  # K matrices
-    memory: Array  # (K,)
-    readouts: tuple[tuple[Sparse, ...], ...]  # K matrices for each output, or empty
-    taps: Array  # (outputs, K + 1, nodes)
+    So the recursion has K matrices Φ_k, and taps of shape (K + 1, nodes). Either all outputs have
+    a read-out, or none.
+    """
+
+    recursion: Recursion
+    repeats: tuple[int, ...]
+
+    @property
+    def readouts(self) -> tuple[tuple[Sparse, ...], ...]:
+        return tuple(filter(None, self.recursion.readouts))
 
     @property
     def matrices(self) -> tuple[Sparse, ...]:
-        return sum(self.readouts, self.diffusion)
+        return sum(self.readouts, self.recursion.diffusion.matrices)
 
     def mapped(
         self, change: Callable[[Sparse], Any], nodes: Array | slice = slice(None)
     ) -> "FIRSchedule":
         """Apply `change` to every matrix, and keep the taps of `nodes`."""
-        readouts = tuple(map_distinct(change, readout) for readout in self.readouts)
-        diffusion = map_distinct(change, self.diffusion)
-        return FIRSchedule(diffusion, self.memory, readouts, self.taps[:, :, nodes])
+        return replace(self, recursion=self.recursion.mapped(change, lambda taps: taps[:, nodes]))
+
+    def copies(self, step: int) -> int:
+        return self.repeats[step]
 
     def rounds(self, iterations: int | None) -> int:
         if iterations is not None:
             raise ValueError(
                 "iterations applies to ARMA filters only; this filter always runs "
-                f"{len(self.diffusion)} rounds"
+                f"{sum(self.repeats)} rounds"
             )
-        return len(self.diffusion)
+        return sum(self.repeats)
 
     def run(self, x: Array, rounds: int, exchange: Exchange) -> Array:
         """Filter `x`, of shape (nodes, signals). Return (outputs, nodes, signals)."""
-        weights = self.mapped(lambda matrix: in_precision_of(x, matrix))
-        memory, taps = in_precision_of(x, self.memory), in_precision_of(x, self.taps)[..., None]
-        outputs = np.zeros((len(taps), *x.shape), x.dtype)
-        before, state = np.zeros_like(x), x
-        for k in range(rounds):
-            state, inbox = exchange(state)
-            outputs += taps[:, k] * state
-            for b, readout in enumerate(weights.readouts):
-                outputs[b] += readout[k] @ inbox
-            before, state = state, weights.diffusion[k] @ inbox + memory[k] * before
-        return outputs + taps[:, rounds] * state
+        return np.stack(self.recursion.cast_for(x).apply(x, exchange))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +78,9 @@ class ARMASchedule:
         """Apply `change` to both matrices. They hold all that belongs to `nodes`."""
         return replace(self, feedforward=change(self.feedforward), feedback=change(self.feedback))
 
+    def copies(self, step: int) -> int:
+        return 1
+
     def rounds(self, iterations: int | None) -> int:
         if iterations is not None:
             return as_integer(iterations, "iterations")
@@ -101,9 +96,9 @@ class ARMASchedule:
         if rounds == 0:
             return np.zeros_like(x)[None]
         feedback = in_precision_of(x, self.feedback)
-        output = drive = in_precision_of(x, self.feedforward) @ exchange(x)[1]
-        for _ in range(rounds - 1):
-            output = feedback @ exchange(output)[1] + drive
+        output = drive = in_precision_of(x, self.feedforward) @ exchange(0, x)[1]
+        for step in range(1, rounds):
+            output = feedback @ exchange(step, output)[1] + drive
         return output[None]
 
 
@@ -115,26 +110,30 @@ def settling_rounds(filter: ARMAFilter) -> int:
     return filter.iterations_for(float(np.finfo(float).eps) ** 2)
 
 
-def schedule_of(filter: AnyFilter) -> Schedule:
-    if isinstance(filter, ARMAFilter):
-        return ARMASchedule(filter.feedforward, filter.feedback, settling_rounds(filter))
-    if not isinstance(filter, FIRFilter | FilterBank):
+def check_filter(filter: Any) -> None:
+    if not isinstance(filter, AnyFilter):
         hint = "; pass its .filter" if hasattr(filter, "filter") else ""
         raise TypeError(
             "filter must be an FIRFilter, an ARMAFilter or a FilterBank, "
             f"got {type(filter).__name__}{hint}"
         )
+
+
+def schedule_of(filter: AnyFilter) -> Schedule:
+    check_filter(filter)
+    if isinstance(filter, ARMAFilter):
+        return ARMASchedule(filter.feedforward, filter.feedback, settling_rounds(filter))
     members = list(filter) if isinstance(filter, FilterBank) else [filter]
-    order, first = filter.order, members[0]
-    zeros = (sparse.csr_array((filter.nodes, filter.nodes)),) * order
-    readouts = tuple(member.readout or zeros for member in members)
-    taps = [member.taps if len(member.taps) else np.zeros((order + 1, 1)) for member in members]
-    return FIRSchedule(
-        diffusion=(first.diffusion + zeros)[:order],
-        memory=np.r_[first.memory, 0][:order],
-        readouts=readouts if any(member.readout for member in members) else (),
-        taps=np.stack([np.broadcast_to(each, (order + 1, filter.nodes)) for each in taps]),
+    steps, first = len(filter.repeats), members[0]
+    zeros = (sparse.csr_array((filter.nodes, filter.nodes)),) * steps
+    no_readout = zeros if any(member.readout for member in members) else ()
+    taps = [member.taps if len(member.taps) else np.zeros((steps + 1, 1)) for member in members]
+    recursion = Recursion(
+        Diffusion((first.diffusion + zeros)[:steps], np.r_[first.memory, 0][:steps]),
+        tuple(member.readout or no_readout for member in members),
+        tuple(np.broadcast_to(each, (steps + 1, filter.nodes)) for each in taps),
     )
+    return FIRSchedule(recursion, filter.repeats)
 
 
 def shaped_like(outputs: Array, shape: tuple[int, ...], bank: bool) -> Array:

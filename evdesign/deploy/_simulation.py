@@ -4,17 +4,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import norm
 
 from evdesign._base.checks import as_integer, as_nonnegative, as_positive, check_choice
 from evdesign._base.types import Array
 from evdesign.deploy._links import Links
 from evdesign.deploy._schedule import AnyFilter, as_columns, schedule_of, shaped_like
 from evdesign.filters import FilterBank
-from evdesign.filters.base import as_signals
+from evdesign.filters.base import rms
+from evdesign.filters.framing import frame
+from evdesign.filters.loss import loss_on
 
 _STAND_INS = ("own", "hold", "zero")
 _MOST_BITS = 64
@@ -44,7 +46,7 @@ class Simulation:
     @property
     def nse(self) -> float:
         """‖output − exact‖² / ‖exact‖²: the error that the links add to that of the design."""
-        error, size = self._error_rms, _rms(self.exact)
+        error, size = self._error_rms, rms(self.exact)
         if not 0 < size < math.inf:
             return math.inf if error else 0.0
         return (error / size) * (error / size)
@@ -52,7 +54,7 @@ class Simulation:
     @property
     def _error_rms(self) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            return _rms(self.output - self.exact)
+            return rms(self.output - self.exact)
 
     def __repr__(self) -> str:
         return f"Simulation(nse={self.nse:.3g}, rounds={self.rounds})"
@@ -63,25 +65,30 @@ def simulate(
     x: ArrayLike,
     *,
     bits: int | None = None,
-    loss: float = 0.0,
+    loss: Any = 0.0,
     noise: float = 0.0,
     iterations: int | None = None,
     seed: int = 0,
     missing: str = "own",
     full_scale: float | None = None,
+    about_mean: bool = False,
 ) -> Simulation:
     """Filter `x`, of shape (N,) or (N, signals), over faulty links.
 
     In each round a node adds noise to its value, quantises it, and sends it. It goes on from
     the value that it sent. Each signal is a run of its own, with its own noise and losses.
+    Single-precision signals are run in single precision, however much that harms the output.
 
     Parameters
     ----------
+    x : array_like
+        The rows of a pandas object are matched by label, and the output keeps their order.
     bits : int, optional
         Round each message to the nearest of 2ᵇ − 1 evenly spaced levels from −R to R. The real
         and the imaginary part get b bits each.
-    loss : float
-        The chance that a message is lost, independently for each directed link and round.
+    loss : float or matrix, (N, N)
+        The chance that a message is lost, independently for each directed link and round. A
+        matrix has a row for each receiver. A repeated step arrives if any of its copies does.
     noise : float
         σ: each message carries Gaussian noise of σ times the RMS value of `x`. The expected
         `error_power` is σ² · RMS² · ``filter.noise_gain``.
@@ -95,6 +102,8 @@ def simulate(
     full_scale : float, optional
         R, for all rounds. By default, each round has its own R: the largest value that any node
         sends in that round, for any of the signals, over perfect links.
+    about_mean : bool
+        Filter about the filter's mean, as in ``apply``. `noise` is then relative to x − mean.
 
     Examples
     --------
@@ -105,38 +114,42 @@ def simulate(
     """
     schedule = schedule_of(filter)
     rounds = schedule.rounds(iterations)
-    signals = as_signals(x, filter.nodes, filter.dtype)
+    framed = frame(filter, x, about_mean, widen=False)
+    signals = framed.signals
     _check_quantiser(bits, full_scale)
-    if as_nonnegative(loss, "loss") > 1:
-        raise ValueError(f"loss is a probability and must be at most 1, got {loss}")
+    links = Links(schedule.matrices, filter.nodes)
+    chances = loss_on(links.pattern(), 0.0 if loss is None else loss, filter.labels)
+    lossless = not chances.any()
     check_choice(missing, "missing", _STAND_INS)
-    deviation = as_nonnegative(noise, "noise") * _rms(signals)
+    deviation = as_nonnegative(noise, "noise") * rms(signals)
     # Two streams, so that turning one fault on does not change the draws of the other.
     noise_source, loss_source = np.random.default_rng(as_integer(seed, "seed")).spawn(2)
     peaks: list[float] = []
 
-    def perfect(values: Array) -> tuple[Array, Array]:
+    def perfect(step: int, values: Array) -> tuple[Array, Array]:
         peaks.append(float(np.abs(_parts(values)).max(initial=0)))
         return values, values
 
     ranges: Iterator[float] = iter(peaks) if full_scale is None else repeat(float(full_scale))
-    lossy = _LossyLinks(Links(schedule.matrices, filter.nodes), loss, missing, loss_source)
+    lossy = _LossyLinks(links, missing, loss_source)
 
-    def faulty(values: Array) -> tuple[Array, Array]:
+    def faulty(step: int, values: Array) -> tuple[Array, Array]:
         if deviation:
             values = values + deviation * _white_noise(values, noise_source)
         if bits is not None:
             values = _quantised(values, int(bits), next(ranges))
-        return values, lossy.deliver(values) if loss else values
+        return values, values if lossless else lossy.deliver(
+            values, chances ** schedule.copies(step)
+        )
 
     # A fragile filter may overflow. That is a finding, which the result reports.
     with np.errstate(over="ignore", invalid="ignore"):
         exact = schedule.run(as_columns(signals), rounds, perfect)
-        if loss:
-            schedule = schedule.mapped(lossy.links.by_slot)
-        output = schedule.run(as_columns(signals), rounds, faulty)
-    layout = signals.shape, isinstance(filter, FilterBank)
-    return Simulation(shaped_like(output, *layout), shaped_like(exact, *layout), rounds)
+        wired = schedule if lossless else schedule.mapped(links.by_slot)
+        output = wired.run(as_columns(signals), rounds, faulty)
+        layout = signals.shape, isinstance(filter, FilterBank)
+        output, exact = (framed.restore(shaped_like(each, *layout)) for each in (output, exact))
+    return Simulation(output, exact, rounds)
 
 
 def _check_quantiser(bits: int | None, full_scale: float | None) -> None:
@@ -151,16 +164,14 @@ def _check_quantiser(bits: int | None, full_scale: float | None) -> None:
 class _LossyLinks:
     """Carries each round's values to the slots of the receivers, and loses some on the way."""
 
-    def __init__(
-        self, links: Links, loss: float, missing: str, source: np.random.Generator
-    ) -> None:
-        self.links, self._loss, self._missing, self._source = links, float(loss), missing, source
+    def __init__(self, links: Links, missing: str, source: np.random.Generator) -> None:
+        self.links, self._missing, self._source = links, missing, source
         self._held: Array | float = 0.0
         self._ever_arrived: Array | bool = False
 
-    def deliver(self, values: Array) -> Array:
-        arrived = self._source.random((len(self.links), values.shape[1])) >= self._loss
-        arrived[self.links.starts[:-1]] = True  # a node's own value crosses no link
+    def deliver(self, values: Array, chances: Array) -> Array:
+        """Lose each slot's value with its chance."""
+        arrived = self._source.random((len(self.links), values.shape[1])) >= chances[:, None]
         stand_in = 0 if self._missing == "zero" else values[self.links.receivers]
         if self._missing == "hold":
             stand_in = np.where(self._ever_arrived, self._held, stand_in)
@@ -187,10 +198,3 @@ def _quantised(values: Array, bits: int, full_scale: float) -> Array:
     shares = np.clip(_parts(values).astype(np.float64) / full_scale, -1, 1)
     rounded = np.rint(shares * levels) / levels * full_scale
     return rounded.astype(values.real.dtype).view(values.dtype)
-
-
-def _rms(values: Array) -> float:
-    if not np.isfinite(values).all():
-        return math.inf
-    # BLAS scales a vector as it sums, so huge and tiny values are safe.
-    return float(norm(values.ravel())) / math.sqrt(values.size) if values.size else 0.0

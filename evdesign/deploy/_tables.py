@@ -11,7 +11,8 @@ from evdesign.deploy._schedule import AnyFilter, ARMASchedule, schedule_of, sett
 from evdesign.filters import ARMAFilter, FilterBank
 from evdesign.filters.diffusion import map_distinct
 
-EXPORT_VERSION = 1
+# A reader of version 1 would send each step once, so only repeats raise the version.
+PLAIN_VERSION, REPEATS_VERSION = 1, 2
 
 
 class NodeTable(NamedTuple):
@@ -30,20 +31,23 @@ class Tables:
         self.schedule = schedule = schedule_of(filter)
         self.links = Links(schedule.matrices, filter.nodes)
         self.labels = filter.labels or tuple(map(str, range(filter.nodes)))
-        self.dtype = filter.dtype
+        self.float32_note = filter.float32_note
+        self.centring = None if filter.mean is None else filter.centring()
+        self.dtype = np.result_type(filter.dtype, *self.centring or ())
         self.facts: dict[str, Any] = {
             "format": "evdesign-nodes",
-            "version": EXPORT_VERSION,
+            "version": PLAIN_VERSION,
             "family": filter.family,
-            "complex": filter.dtype.kind == "c",
+            "complex": self.dtype.kind == "c",
         }
         if isinstance(filter, ARMAFilter):
             rounds = settling_rounds(filter)
             self.facts |= {"kind": "arma", "outputs": 1, "rounds": rounds, "rate": filter.rate}
-        elif isinstance(filter, FilterBank):
-            self.facts |= {"kind": "bank", "outputs": len(filter), "rounds": filter.order}
-        else:
-            self.facts |= {"kind": "fir", "outputs": 1, "rounds": filter.order}
+            return
+        kind, outputs = ("bank", len(filter)) if isinstance(filter, FilterBank) else ("fir", 1)
+        self.facts |= {"kind": kind, "outputs": outputs, "rounds": filter.order}
+        if filter.order > len(filter.repeats):
+            self.facts |= {"version": REPEATS_VERSION, "repeats": filter.repeats}
 
     def __iter__(self) -> Iterator[NodeTable]:
         links, schedule = self.links, self.schedule
@@ -55,13 +59,16 @@ class Tables:
             if isinstance(schedule, ARMASchedule):
                 weights = {"feedforward": rows[0], "feedback": rows[1]}
             else:
-                rounds = len(schedule.diffusion)
+                steps, recursion = len(schedule.repeats), schedule.recursion
                 weights = {
-                    "diffusion": rows[:rounds],
-                    "memory": schedule.memory.astype(self.dtype),
-                    "readout": rows[rounds:].reshape(len(schedule.readouts), rounds, rows.shape[1]),
-                    "taps": schedule.taps[:, :, node].astype(self.dtype),
+                    "diffusion": rows[:steps],
+                    "memory": recursion.diffusion.memory.astype(self.dtype),
+                    "readout": rows[steps:].reshape(len(schedule.readouts), steps, rows.shape[1]),
+                    "taps": np.array([taps[:, node] for taps in recursion.taps], self.dtype),
                 }
+            if self.centring is not None:
+                weights["mean"] = np.array(self.centring.mean[node], self.dtype)
+                weights["offsets"] = np.array(self.centring.offsets[..., node], self.dtype, ndmin=1)
             yield NodeTable(node, label, links.senders[slots][1:], weights)
 
 

@@ -7,11 +7,13 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from evdesign._base.labels import by_label
 from evdesign._base.types import Array, PathLike
 from evdesign.deploy._partition import Share, split
 from evdesign.deploy._schedule import AnyFilter, as_columns, shaped_like
 from evdesign.filters import FilterBank, load
-from evdesign.filters.base import as_signals
+from evdesign.filters.base import NO_MEAN, as_signals
+from evdesign.filters.framing import frame_checked
 
 __all__ = ["DistributedFilter"]
 
@@ -22,8 +24,9 @@ class DistributedFilter:
     """A filter spread over the ranks of an MPI communicator.
 
     A rank keeps the weights of its own nodes. In each round it exchanges only the values on its
-    boundary, and only with its neighbour ranks. All ranks must make each call together; bad
-    input on one of them raises on all, so that none is left waiting.
+    boundary, and only with its neighbour ranks. Every copy of a repeated step is sent. All ranks
+    must make each call together; bad input on one of them raises on all, so that none is left
+    waiting.
 
     Parameters
     ----------
@@ -59,36 +62,46 @@ class DistributedFilter:
             whole: Any = load(filter) if isinstance(filter, str | os.PathLike) else filter
             shares = split(whole, self._comm.size, owners)
             self._owned = [share.nodes for share in shares]
-            return [(share, whole.dtype, isinstance(whole, FilterBank)) for share in shares]
+            self._labels = whole.labels
+            facts = whole.dtype, isinstance(whole, FilterBank), whole.needs_double
+            return [(share, *facts) for share in shares]
 
         self._share: Share
-        self._share, self._dtype, self._bank = self._comm.scatter(self._on_root(hand_out))
+        self._share, self._dtype, self._bank, self._double = self._comm.scatter(
+            self._on_root(hand_out)
+        )
         self._comm = self._comm.Dup()  # keep clear of the caller's own messages
         self.nodes = self._share.nodes.copy()
         self.neighbours = tuple(sorted({*self._share.sends, *self._share.receives}))
 
-    def apply(self, x: ArrayLike, iterations: int | None = None) -> Array:
+    def apply(
+        self, x: ArrayLike, iterations: int | None = None, *, about_mean: bool = False
+    ) -> Array:
         """Filter this rank's rows of the signals, and return its rows of the output.
 
         `x` has shape (n,) or (n, signals), with one row for each of `nodes`. An ARMA filter runs
-        `iterations` rounds: by default, enough to converge.
+        `iterations` rounds: by default, enough to converge. `about_mean` is as in the filter's
+        own ``apply``.
         """
         schedule, count = self._share.schedule, len(self._share.nodes)
         signals, rounds = self._together(
             lambda: (as_signals(x, count, self._dtype), schedule.rounds(iterations))
         )
         self._check_alike(
-            "the type of x, its number of signals and the iterations",
-            f"{signals.dtype}, {signals.shape[1:]}, {rounds}",
+            "the type of x, its number of signals, the iterations and about_mean",
+            f"{signals.dtype}, {signals.shape[1:]}, {rounds}, {bool(about_mean)}",
         )
-        outputs = schedule.run(as_columns(signals), rounds, self._exchange)
-        return shaped_like(outputs, signals.shape, self._bank)
+        if about_mean and self._share.centring is None:
+            raise ValueError(NO_MEAN)
+        framed = frame_checked(signals, self._share.centring if about_mean else None, self._double)
+        outputs = schedule.run(as_columns(framed.signals), rounds, self._exchange)
+        return framed.restore(shaped_like(outputs, signals.shape, self._bank))
 
     def scatter(self, x: ArrayLike | None) -> Array:
         """Hand out signals of shape (N,) or (N, signals) from rank 0. Return this rank's rows."""
 
         def cut() -> list[Array]:
-            whole: Any = x
+            whole = by_label(x, self._labels, "x")
             signals = as_signals(whole, sum(map(len, self._owned)), self._dtype)
             return [signals[nodes] for nodes in self._owned]
 
@@ -123,14 +136,15 @@ class DistributedFilter:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _exchange(self, values: Array) -> tuple[Array, Array]:
+    def _exchange(self, step: int, values: Array) -> tuple[Array, Array]:
         share, comm = self._share, self._comm
         inbox = np.empty((share.inbox_size, values.shape[1]), values.dtype)
         inbox[: len(values)] = values
         outgoing = {rank: np.ascontiguousarray(values[rows]) for rank, rows in share.sends.items()}
-        requests = [comm.Irecv(inbox[rows], rank) for rank, rows in share.receives.items()]
-        requests += [comm.Isend(boundary, rank) for rank, boundary in outgoing.items()]
-        self._mpi.Request.Waitall(requests)
+        for _ in range(share.schedule.copies(step)):
+            requests = [comm.Irecv(inbox[rows], rank) for rank, rows in share.receives.items()]
+            requests += [comm.Isend(boundary, rank) for rank, boundary in outgoing.items()]
+            self._mpi.Request.Waitall(requests)
         return values, inbox
 
     def _together(self, step: Callable[[], _T]) -> _T:

@@ -18,7 +18,9 @@ from evdesign._base.checks import (
     as_nonnegative,
     as_positive,
     check_dense_size,
+    is_pandas,
 )
+from evdesign._base.labels import by_label
 from evdesign._base.types import Array
 from evdesign.filters.archive import Store
 from evdesign.filters.base import (
@@ -26,15 +28,15 @@ from evdesign.filters.base import (
     as_signals,
     describe_facts,
     energy,
-    frozen,
     probe_signals,
-    senders,
 )
+from evdesign.filters.feedback import contracts, echo_energy, lengths
 from evdesign.filters.fir import FIRFilter
+from evdesign.filters.framing import Framed, frame, shaped_for
+from evdesign.filters.matrices import frozen, senders
 
 # A recursion slower than this is taken to its limit by a sparse solve.
 _MOST_ITERATIONS = 2000
-_POWER_STEPS = 15
 
 
 class ARMAFilter(Filter):
@@ -93,61 +95,65 @@ class ARMAFilter(Filter):
         *,
         tolerance: float | None = None,
         initial: ArrayLike | None = None,
+        about_mean: bool = False,
     ) -> Array:
         """Filter `x`, of shape (N,) or (N, signals). By default, run to convergence.
 
         Parameters
         ----------
+        x : array_like
+            The rows of a pandas object are matched to `labels`, and the output keeps their order.
         iterations : int, optional
             Stop after this many iterations.
         tolerance : float, optional
             Stop once ‖y_t − y_∞‖² / ‖y_∞‖² is below this for every signal.
         initial : array_like, optional
-            y_0, for a warm start. Zero by default.
+            y_0, for a warm start, such as an earlier output. By default zero, or the mean.
+        about_mean : bool
+            Take `mean` off first and add it back after, as a Wiener filter expects.
         """
-        signals, output = self._start(x, initial)
+        framed = frame(self, x, about_mean)
+        signals, output = self._start(framed, initial)
         if iterations is not None:
             iterations = as_integer(iterations, "iterations")
-        outputs = islice(self._iterate(signals, output), iterations)
-        if iterations is not None and tolerance is None:
-            return deque(outputs, maxlen=1)[0] if iterations else output
-        exact = float(np.finfo(signals.dtype).eps) ** 2
-        wanted = exact if tolerance is None else max(as_positive(tolerance, "tolerance"), exact)
-        if iterations is None:
-            too_slow = self._steps_to_shrink(wanted) > _MOST_ITERATIONS
-            if too_slow or (tolerance is None and not self._contracts):
-                return self._limit(signals)
-            outputs = islice(outputs, 2 * _MOST_ITERATIONS)
-        share = math.sqrt(wanted) / (1 + math.sqrt(wanted))
-        latest = output
-        for latest, distance in self._with_distances(signals, output, outputs):
-            if np.all(distance <= share * _lengths(latest)):
-                return latest
-        return self._limit(signals) if iterations is None else latest
+        return framed.restore(self._approach(signals, output, iterations, tolerance))
 
-    def steps(self, x: ArrayLike, initial: ArrayLike | None = None) -> Iterator[Array]:
+    def steps(
+        self, x: ArrayLike, initial: ArrayLike | None = None, *, about_mean: bool = False
+    ) -> Iterator[Array]:
         """Yield y_1, y_2, … without end."""
-        signals, output = self._start(x, initial)
-        return (latest.copy() for latest in self._iterate(signals, output))
+        framed = frame(self, x, about_mean)
+        outputs = self._iterate(*self._start(framed, initial))
+        return (framed.restore(latest.copy()) for latest in outputs)
 
     def follow(
-        self, inputs: Iterable[ArrayLike], initial: ArrayLike | None = None
+        self,
+        inputs: Iterable[ArrayLike],
+        initial: ArrayLike | None = None,
+        *,
+        about_mean: bool = False,
     ) -> Iterator[Array]:
         """Track an input that changes: yield y_t = Φ₁ y_{t−1} + Φ₀ x_t for each x_t."""
+        output = None
         for x in inputs:
-            initial = self.apply(x, 1, initial=initial)
-            yield initial.copy()
+            framed = frame(self, x, about_mean)
+            start = (
+                self._start(framed, initial) if output is None else _alike(framed.signals, output)
+            )
+            output = next(self._iterate(*start))
+            yield framed.restore(output.copy())
 
     def unrolled(self, iterations: int) -> FIRFilter:
         """Return the finite filter that stops after `iterations` rounds."""
         iterations = as_integer(iterations, "iterations", 1)
-        return FIRFilter(
+        finite = FIRFilter(
             self.nodes,
             family=self.family,
             diffusion=[self.feedforward] + [self.feedback] * (iterations - 1),
             taps=np.r_[0, np.ones(iterations)][:, None],
             labels=self.labels,
         )
+        return finite.with_facts(mean=self.mean, constant_target=self.constant_target)
 
     def messages(self, iterations: int) -> int:
         """The numbers sent for one signal in so many iterations."""
@@ -167,7 +173,7 @@ class ARMAFilter(Filter):
         total = energy(self._solve(self.feedforward @ probes))
         echo = self.feedback @ probes
         if probes.shape[1] == self.nodes:
-            return (total + _echo_energy(echo)) / self.nodes
+            return (total + echo_energy(echo)) / self.nodes
         for _ in range(min(self.iterations_for(1e-12), _MOST_ITERATIONS)):
             total += energy(echo)
             echo = self.feedback @ echo
@@ -177,21 +183,44 @@ class ARMAFilter(Filter):
         return f"ARMAFilter(family={self.family!r}, nodes={self.nodes}, rate={self.rate:.6g})"
 
     def _run(self, signals: Array) -> Array:
-        return self.apply(signals)
+        return self._approach(signals, np.zeros_like(signals), None, None)
 
     def _describe(self, store: Store) -> dict[str, Any]:
         weights = {"feedback": store(self.feedback), "feedforward": store(self.feedforward)}
         return {"kind": "arma", "rate": self.rate} | weights | describe_facts(self, store)
 
-    def _start(self, x: ArrayLike, initial: ArrayLike | None) -> tuple[Array, Array]:
-        signals = as_signals(x, self.nodes, self.dtype)
+    def _start(self, framed: Framed, initial: ArrayLike | None) -> tuple[Array, Array]:
+        """Return x and y_0 as the nodes hold them."""
+        signals = framed.signals
         if initial is None:
             return signals, np.zeros_like(signals)
-        output = as_signals(initial, self.nodes, signals.dtype, "initial")
-        if output.shape != signals.shape:
-            raise ValueError(f"initial must have shape {signals.shape}, got {output.shape}")
-        signals = as_signals(signals, self.nodes, output.dtype)
-        return signals, output.astype(signals.dtype)
+        given = by_label(initial, self.labels, "initial")
+        signals, output = _alike(signals, as_signals(given, self.nodes, signals.dtype, "initial"))
+        if framed.rows is not None and not is_pandas(initial):  # it has the row order of x
+            output = output[np.argsort(framed.rows)]
+        if framed.offsets is not None:
+            output -= shaped_for(output, framed.offsets)
+        return signals, output
+
+    def _approach(
+        self, signals: Array, output: Array, iterations: int | None, tolerance: float | None
+    ) -> Array:
+        outputs = islice(self._iterate(signals, output), iterations)
+        if iterations is not None and tolerance is None:
+            return deque(outputs, maxlen=1)[0] if iterations else output
+        exact = float(np.finfo(signals.dtype).eps) ** 2
+        wanted = exact if tolerance is None else max(as_positive(tolerance, "tolerance"), exact)
+        if iterations is None:
+            too_slow = self._steps_to_shrink(wanted) > _MOST_ITERATIONS
+            if too_slow or (tolerance is None and not self._contracts):
+                return self._limit(signals)
+            outputs = islice(outputs, 2 * _MOST_ITERATIONS)
+        share = math.sqrt(wanted) / (1 + math.sqrt(wanted))
+        latest = output
+        for latest, distance in self._with_distances(signals, output, outputs):
+            if np.all(distance <= share * lengths(latest)):
+                return latest
+        return self._limit(signals) if iterations is None else latest
 
     def _iterate(self, signals: Array, output: Array) -> Iterator[Array]:
         feedback = self.feedback.astype(signals.dtype, copy=False)
@@ -203,19 +232,7 @@ class ARMAFilter(Filter):
 
     @cached_property
     def _contracts(self) -> bool:
-        """Whether the rate bounds ‖Φ₁‖₂, as far as a short power iteration can tell."""
-        vector, adjoint = (
-            np.random.default_rng(0).standard_normal(self.nodes),
-            self.feedback.conj().T,
-        )
-        for _ in range(_POWER_STEPS):
-            image = self.feedback @ (vector / _lengths(vector))
-            if _lengths(image) > self.rate * (1 + 1e-9):
-                return False
-            if not image.any():
-                break
-            vector = adjoint @ (image / _lengths(image))
-        return True
+        return contracts(self.feedback, self.rate)
 
     def _steps_to_shrink(self, share: float) -> int:
         """The iterations in which the rate multiplies a squared error by `share`."""
@@ -229,12 +246,12 @@ class ARMAFilter(Filter):
         """Pair each output with a bound on each signal's distance from its limit."""
         if not self._contracts:
             limit = self._limit(signals)
-            yield from ((output, _lengths(output - limit)) for output in outputs)
+            yield from ((output, lengths(output - limit)) for output in outputs)
             return
         distance: Any = np.inf
         for output in outputs:
             # The last step gives a bound. Once rounding swamps the steps, the rate carries it on.
-            distance = self.rate * np.minimum(distance, _lengths(output - before) / (1 - self.rate))
+            distance = self.rate * np.minimum(distance, lengths(output - before) / (1 - self.rate))
             before = output
             yield output, distance
 
@@ -247,23 +264,13 @@ class ARMAFilter(Filter):
         dtype = np.result_type(system.dtype, right.dtype)
         return splu(system.astype(dtype).tocsc()).solve(right.astype(dtype), trans)
 
-    def _apply_adjoint(self, y: ArrayLike) -> Array:
-        signals = as_signals(y, self.nodes, self.dtype, "y")
-        return (self.feedforward.conj().T @ self._solve(signals, "H")).astype(signals.dtype)
+    def _run_adjoint(self, signals: Array) -> Array:
+        return self.feedforward.conj().T @ self._solve(signals, "H")
 
 
-def _lengths(signals: Array) -> Array:
-    """The norm of each signal, safe from overflow and underflow."""
-    peak = np.abs(signals).max(axis=0)
-    return peak * np.linalg.norm(signals / np.where(peak > 0, peak, 1), axis=0)
-
-
-def _echo_energy(feedback: Array) -> float:
-    """Σ_{t ≥ 1} ‖Φ₁ᵗ‖²_F, with the number of terms doubled in each pass."""
-    power, total = feedback, feedback @ feedback.conj().T
-    for _ in range(64):
-        if energy(power) < 1e-16:
-            break
-        total = total + power @ total @ power.conj().T
-        power = power @ power
-    return float(np.trace(total).real)
+def _alike(signals: Array, output: Array) -> tuple[Array, Array]:
+    """Return the signals and a copy of the output in one type: complex if either is."""
+    if output.shape != signals.shape:
+        raise ValueError(f"initial must have shape {signals.shape}, got {output.shape}")
+    signals = as_signals(signals, len(signals), output.dtype)
+    return signals, output.astype(signals.dtype)

@@ -11,13 +11,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from evdesign._base.types import Array
 from evdesign.filters.archive import Store
-from evdesign.filters.base import BaseFilter, as_signals
+from evdesign.filters.base import BaseFilter, Centring
 from evdesign.filters.fir import FIRFilter, describe, messages_of, recursion_of, rounds_in_words
+from evdesign.filters.framing import frame
 from evdesign.filters.recursion import Runner
 
 
 class FilterBank(BaseFilter, Sequence[FIRFilter]):
-    """FIR filters with the same diffusion. All outputs together cost the messages of one."""
+    """FIR filters with the same diffusion. All outputs together cost the messages of one.
+
+    Attributes
+    ----------
+    family, nodes, labels, order, repeats
+        Those of its filters.
+    mean : ndarray, (N,), or None
+        The first mean that one of its filters holds.
+    """
 
     def __init__(self, filters: Iterable[FIRFilter]) -> None:
         self._filters = tuple(filters)
@@ -34,25 +43,33 @@ class FilterBank(BaseFilter, Sequence[FIRFilter]):
         self.family, self.nodes, self.labels = first.family, first.nodes, first.labels
         self.order, self.repeats = first.order, first.repeats
         self.dtype = np.result_type(*{member.dtype for member in self._filters})
+        self.mean = next((member.mean for member in self if member.mean is not None), None)
         self._runner = Runner(recursion_of(self._filters))
 
-    def apply(self, x: ArrayLike) -> Array:
-        """Filter `x`, of shape (N,) or (N, signals). Output b is ``result[b]``."""
-        return self._run(as_signals(x, self.nodes, self.dtype))
+    def apply(self, x: ArrayLike, *, about_mean: bool = False) -> Array:
+        """Filter `x`, as `FIRFilter.apply` does. Output b is ``result[b]``.
+
+        With `about_mean`, each filter works about its own mean, or about zero if it has none.
+        """
+        framed = frame(self, x, about_mean)
+        return framed.restore(self._run(framed.signals))
+
+    def centring(self) -> Centring:
+        shared = super().centring().mean
+        # The messages carry x less one mean. Each filter's offset makes up the gap to its own.
+        means = [np.zeros(self.nodes) if member.mean is None else member.mean for member in self]
+        offsets = [
+            own if np.array_equal(own, shared) else own + member.apply(shared - own)
+            for member, own in zip(self, means, strict=True)
+        ]
+        return Centring(shared, np.stack(offsets))
 
     def as_operator(self) -> LinearOperator:
         """Return the B filters, one above the other, as a `LinearOperator` of shape (B·N, N).
 
         Its adjoint is the synthesis: from the stacked outputs y_b to Σ_b H_bᴴ y_b.
         """
-        return LinearOperator(
-            (len(self) * self.nodes, self.nodes),
-            matvec=self._stacked,
-            matmat=self._stacked,
-            rmatvec=self._apply_adjoint,
-            rmatmat=self._apply_adjoint,
-            dtype=self.dtype,
-        )
+        return self._operator(self._stacked, len(self) * self.nodes)
 
     @cached_property
     def messages(self) -> int:
@@ -64,16 +81,24 @@ class FilterBank(BaseFilter, Sequence[FIRFilter]):
         """The mean of the filters' noise gains: the noise power per node and output."""
         return float(np.mean([member.noise_gain for member in self]))
 
+    @cached_property
+    def float32_error(self) -> float:
+        """The largest among the filters."""
+        return max(member.float32_error for member in self)
+
+    @property
+    def float32_note(self) -> str | None:
+        """The first note of a filter that single precision would spoil, else None."""
+        return next(filter(None, (member.float32_note for member in self)), None)
+
     def _run(self, signals: Array) -> Array:
         return np.stack(self._runner.apply(signals))
 
     def _stacked(self, x: ArrayLike) -> Array:
         return np.concatenate(self.apply(x))
 
-    def _apply_adjoint(self, y: ArrayLike) -> Array:
-        stacked = as_signals(y, len(self) * self.nodes, self.dtype, "y")
-        costates = self._runner.cast_for(stacked).costates(np.split(stacked, len(self)))
-        return deque(costates, maxlen=1)[0]
+    def _run_adjoint(self, signals: Array) -> Array:
+        return deque(self._runner.costates(np.split(signals, len(self))), maxlen=1)[0]
 
     def _describe(self, store: Store) -> dict[str, Any]:
         return {"kind": "bank"} | describe(self, store)

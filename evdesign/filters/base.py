@@ -3,24 +3,28 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import norm
 from scipy.sparse.linalg import LinearOperator
 
 from evdesign._base.checks import (
     as_array,
     as_nonnegative,
-    as_sparse,
+    as_plain,
     check_dense_size,
     check_finite,
 )
-from evdesign._base.types import Array, PathLike, Sparse
+from evdesign._base.labels import by_label
+from evdesign._base.types import Array, PathLike
 from evdesign.filters.archive import Store, write_archive
+
+NO_MEAN = "this filter holds no mean to filter about; a Wiener filter designed from samples does"
 
 _EXACT_PROBE_LIMIT = 1024
 _RANDOM_PROBES = 32
@@ -43,23 +47,19 @@ def energy(values: Array) -> float:
     return float(np.vdot(values, values).real)
 
 
-def frozen(matrix: Any, nodes: int, name: str) -> Sparse:
-    """Return a read-only CSR copy of a weight matrix, with no stored zero."""
-    result = as_sparse(matrix, name)
-    if result.shape != (nodes, nodes):
-        raise ValueError(f"{name} must be {nodes} × {nodes}, got shape {result.shape}")
-    result.data.flags.writeable = False
-    return result
-
-
-def senders(matrices: Iterable[Sparse]) -> int:
-    """Count the nodes whose value some other node uses."""
-    heard = [matrix.indices[matrix.indices != matrix.tocoo(copy=False).row] for matrix in matrices]
-    return int(np.count_nonzero(np.bincount(np.concatenate(heard)))) if heard else 0
+def rms(values: Array) -> float:
+    if not np.isfinite(values).all():
+        return math.inf
+    # BLAS scales a vector as it sums, so huge and tiny values are safe.
+    return float(norm(values.ravel())) / math.sqrt(values.size) if values.size else 0.0
 
 
 def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def is_single(signals: Array) -> bool:
+    return bool(signals.real.dtype == np.float32)
 
 
 def in_double(signals: Array) -> Array:
@@ -68,18 +68,16 @@ def in_double(signals: Array) -> Array:
 
 def in_precision_of(signals: Array, weights: Any) -> Any:
     """Return dense or sparse weights in the precision of the signals."""
-    if signals.real.dtype != np.float32:
+    if not is_single(signals):
         return weights
     return weights.astype(single_precision(weights.dtype))
 
 
 def as_signals(x: ArrayLike, nodes: int, weights: np.dtype[Any], name: str = "x") -> Array:
     """Check signals, and return them in the precision in which they will be filtered."""
-    if np.ma.is_masked(x):
-        raise ValueError(f"{name} has masked entries; fill them first")
     if sparse.issparse(x):
         raise TypeError(f"{name} must be a dense array; call .toarray() first")
-    signals = np.asarray(x)
+    signals = as_plain(x, name)
     if signals.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, got dtype {signals.dtype}")
     if signals.ndim not in (1, 2) or len(signals) != nodes:
@@ -94,6 +92,13 @@ def as_signals(x: ArrayLike, nodes: int, weights: np.dtype[Any], name: str = "x"
     return np.ascontiguousarray(signals, np.float32 if single else np.float64)
 
 
+class Centring(NamedTuple):
+    """To filter about the mean, take `mean` off the input and add `offsets` to the output."""
+
+    mean: Array
+    offsets: Array
+
+
 class BaseFilter(ABC):
     """What a single filter and a bank have in common."""
 
@@ -102,15 +107,14 @@ class BaseFilter(ABC):
     labels: tuple[str, ...] | None
     dtype: np.dtype[Any]
     mean: Array | None = None
-    design_nse: float | None = None
 
     @abstractmethod
     def _run(self, signals: Array) -> Array:
         """Filter checked signals in their own precision."""
 
     @abstractmethod
-    def _apply_adjoint(self, y: ArrayLike) -> Array:
-        """Apply the conjugate transpose."""
+    def _run_adjoint(self, signals: Array) -> Array:
+        """The same for the conjugate transpose."""
 
     @abstractmethod
     def _describe(self, store: Store) -> dict[str, Any]:
@@ -131,27 +135,53 @@ class BaseFilter(ABC):
         """The squared relative change of the output when white noise is filtered in float32."""
         noise = np.random.default_rng(0).standard_normal((self.nodes, 8), dtype=np.float32)
         signals = as_signals(noise, self.nodes, self.dtype)
-        exact = self._run(in_double(signals))
         with np.errstate(over="ignore", invalid="ignore"):
+            exact = self._run(in_double(signals))
             change = energy(self._run(signals) - exact)
         if not np.isfinite(change):
             return np.inf
         return change / energy(exact) if exact.any() else 0.0
 
     @property
-    def float32_note(self) -> str | None:
-        """A warning if single precision would more than double the design's error, else None."""
-        error, nse = self.float32_error, self.design_nse
-        if error <= max(_ASSUMED_NSE if nse is None else nse, _FLOAT32_ENOUGH):
-            return None
-        harm = f"adds an error of {error:.3g}" if math.isfinite(error) else "overflows"
-        beside = "" if nse is None else f", beside an NSE of {nse:.3g}"
-        return f"float32 would spoil the {self.family} filter: it {harm}{beside}."
+    def needs_double(self) -> bool:
+        """Whether `apply` computes in double precision when it is given single."""
+        return self.float32_error > _FLOAT32_ENOUGH
+
+    def centring(self) -> Centring:
+        """Return what ``about_mean=True`` takes off the input, and adds to the output."""
+        if self.mean is None:
+            raise ValueError(NO_MEAN)
+        return Centring(self.mean, self.mean)
 
     def save(self, path: PathLike) -> None:
         """Write the filter to `path`, atomically. `evdesign.load` reads it back."""
         common = {"family": self.family, "nodes": self.nodes, "labels": self.labels}
         write_archive(path, lambda store: common | self._describe(store))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickling makes arrays writeable, and what is cached relies on their staying the same."""
+        vars(self).update(state)
+        for name, value in state.items():
+            for each in value if isinstance(value, tuple) and name != "labels" else [value]:
+                array = each.data if sparse.issparse(each) else each
+                if isinstance(array, np.ndarray):
+                    array.flags.writeable = False
+
+    def _operator(self, forward: Callable[[Array], Array], rows: int) -> LinearOperator:
+        adjoint = partial(self._apply_adjoint, rows)
+        return LinearOperator(
+            (rows, self.nodes),
+            matvec=forward,
+            matmat=forward,
+            rmatvec=adjoint,
+            rmatmat=adjoint,
+            dtype=self.dtype,
+        )
+
+    def _apply_adjoint(self, rows: int, y: ArrayLike) -> Array:
+        signals = as_signals(y, rows, self.dtype, "y")
+        widened = in_double(signals) if is_single(signals) and self.needs_double else signals
+        return self._run_adjoint(widened).astype(signals.dtype, copy=False)
 
 
 class Filter(BaseFilter):
@@ -176,14 +206,25 @@ class Filter(BaseFilter):
     """
 
     constant_target: Array | None = None
+    design_nse: float | None = None
 
     @abstractmethod
-    def apply(self, x: ArrayLike) -> Array:
+    def apply(self, x: ArrayLike, *, about_mean: bool = False) -> Array:
         """Filter `x`, of shape (N,) or (N, signals). The output has the same shape."""
 
     @abstractmethod
-    def steps(self, x: ArrayLike) -> Iterator[Array]:
+    def steps(self, x: ArrayLike, *, about_mean: bool = False) -> Iterator[Array]:
         """Yield the output after each round."""
+
+    @property
+    def float32_note(self) -> str | None:
+        """A warning if single precision would more than double the design's error, else None."""
+        error, nse = self.float32_error, self.design_nse
+        if error <= max(_ASSUMED_NSE if nse is None else nse, _FLOAT32_ENOUGH):
+            return None
+        harm = f"adds an error of {error:.3g}" if math.isfinite(error) else "overflows"
+        beside = "" if nse is None else f", beside an NSE of {nse:.3g}"
+        return f"float32 would spoil the {self.family} filter: it {harm}{beside}."
 
     def with_facts(
         self,
@@ -210,17 +251,10 @@ class Filter(BaseFilter):
 
     def as_operator(self) -> LinearOperator:
         """Return the filter as a SciPy `LinearOperator`, with its adjoint."""
-        return LinearOperator(
-            (self.nodes, self.nodes),
-            matvec=self.apply,
-            matmat=self.apply,
-            rmatvec=self._apply_adjoint,
-            rmatmat=self._apply_adjoint,
-            dtype=self.dtype,
-        )
+        return self._operator(self.apply, self.nodes)
 
     def _node_values(self, values: ArrayLike, name: str) -> Array:
-        vector = as_array(values, name).copy()
+        vector = as_array(by_label(values, self.labels, name), name).copy()
         if vector.shape != (self.nodes,):
             raise ValueError(f"{name} must have shape ({self.nodes},), got {vector.shape}")
         vector.flags.writeable = False

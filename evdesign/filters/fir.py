@@ -16,11 +16,11 @@ from evdesign.filters.base import (
     as_signals,
     describe_facts,
     energy,
-    frozen,
     probe_signals,
-    senders,
 )
 from evdesign.filters.diffusion import Diffusion, map_distinct
+from evdesign.filters.framing import frame
+from evdesign.filters.matrices import frozen, senders
 from evdesign.filters.recursion import Recursion, Runner
 
 
@@ -90,16 +90,23 @@ class FIRFilter(Filter):
                 f"readout must have {len(self.repeats)} matrices, got {len(self.readout)}"
             )
 
-    def apply(self, x: ArrayLike) -> Array:
-        """Filter `x`, of shape (N,) or (N, signals). The output has the same shape.
+    def apply(self, x: ArrayLike, *, about_mean: bool = False) -> Array:
+        """Filter `x`. The output has its shape, its precision and its row order.
 
-        Single-precision signals are filtered, and returned, in single precision.
+        Parameters
+        ----------
+        x : array_like, (N,) or (N, signals)
+            The rows of a pandas object are matched to `labels`.
+        about_mean : bool
+            Take `mean` off first and add it back after, as a Wiener filter expects.
         """
-        return self._run(as_signals(x, self.nodes, self.dtype))
+        framed = frame(self, x, about_mean)
+        return framed.restore(self._run(framed.signals))
 
-    def steps(self, x: ArrayLike) -> Iterator[Array]:
+    def steps(self, x: ArrayLike, *, about_mean: bool = False) -> Iterator[Array]:
         """Yield the output after each round. A repeated step changes it with its last copy."""
-        return self._by_round(as_signals(x, self.nodes, self.dtype))
+        framed = frame(self, x, about_mean)
+        return map(framed.restore, self._by_round(framed.signals))
 
     @cached_property
     def messages(self) -> int:
@@ -108,7 +115,8 @@ class FIRFilter(Filter):
 
     @cached_property
     def noise_gain(self) -> float:
-        responses = [energy(response) for response in self._costates(probe_signals(self.nodes))]
+        probes = as_signals(probe_signals(self.nodes), self.nodes, self.dtype)
+        responses = [energy(response) for response in self._runner.costates([probes])]
         # Responses come last state first, and x_K is never sent.
         return sum(responses[len(responses) - len(self.repeats) :]) / self.nodes
 
@@ -125,12 +133,8 @@ class FIRFilter(Filter):
             yield from (output.copy() for _ in range(count - 1))
             yield next(outputs)[0].copy()
 
-    def _costates(self, y: ArrayLike) -> Iterator[Array]:
-        signals = as_signals(y, self.nodes, self.dtype, "y")
-        return self._runner.cast_for(signals).costates([signals])
-
-    def _apply_adjoint(self, y: ArrayLike) -> Array:
-        return deque(self._costates(y), maxlen=1)[0]
+    def _run_adjoint(self, signals: Array) -> Array:
+        return deque(self._runner.costates([signals]), maxlen=1)[0]
 
     def _describe(self, store: Store) -> dict[str, Any]:
         return {"kind": "fir"} | describe([self], store)

@@ -61,8 +61,9 @@ def _as_matrix(loss: Any, nodes: int, labels: Sequence[str] | None) -> Sparse:
 
 
 def _rule(wrong: float) -> str:
-    limit = "not be negative" if wrong < 0 else "be at most 1"
-    return f"loss is a probability and must {limit}"
+    return (
+        "loss must not be negative" if wrong < 0 else "loss is a probability and must be at most 1"
+    )
 
 
 def _percent_hint(wrong: Array | float) -> str:

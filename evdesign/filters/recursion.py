@@ -93,10 +93,16 @@ class Runner:
         self._by_precision: dict[np.dtype[Any], Recursion] = {}
         self._renumbered: dict[np.dtype[Any], tuple[Recursion, Array, Array]] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runner, (self._recursion,)
+
     def cast_for(self, signals: Array) -> Recursion:
         if signals.dtype not in self._by_precision:
             self._by_precision[signals.dtype] = self._recursion.cast_for(signals)
         return self._by_precision[signals.dtype]
+
+    def costates(self, outputs: list[Array]) -> Iterator[Array]:
+        return self.cast_for(outputs[0]).costates(outputs)
 
     def apply(self, signals: Array) -> list[Array]:
         if (

@@ -1,0 +1,116 @@
+"""Judge a filter on lossy links, by formula and with no sampling."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from evdesign._base.checks import as_array, check_dense_size, is_pandas
+from evdesign._base.labels import by_label
+from evdesign._base.types import Array
+from evdesign.deploy._schedule import check_filter
+from evdesign.filters import ARMAFilter, Filter, FilterBank, FIRFilter
+from evdesign.filters.base import energy
+from evdesign.filters.moments import expected_error
+
+
+def expected_nse(
+    filter: FIRFilter | FilterBank, target: Any, loss: Any = 0.0, *, shift: Any = None
+) -> float:
+    """Return E‖y − Hx‖² / ‖H‖²_F for white x, over links that lose messages.
+
+    Losses are independent from link to link and from round to round, and rounds are
+    synchronous. A step arrives if any of its copies does; otherwise the receiver uses its own
+    value, as in `simulate`. The figure is exact, and needs at most 5000 nodes.
+
+    Parameters
+    ----------
+    filter : FIRFilter or FilterBank
+        A bank takes a list of targets, and gives the mean of its filters' figures.
+    target : matrix, LinearOperator, Filter or one of evdesign.targets
+        H. A pandas matrix is matched to the filter's labels.
+    loss : float or matrix, (N, N)
+        The chance that a message is lost: on every link, or with a row for each receiver.
+    shift : Shift, optional
+        What a response, such as ``lowpass(0.25)``, is a function of.
+
+    Examples
+    --------
+    Two nodes average their values. Each hears the other with chance 0.9, or 0.99 in two tries.
+
+    >>> import evdesign as ev
+    >>> for count in (1, 2):
+    ...     filter = ev.FIRFilter(2, family="cev", readout=[np.full((2, 2), 0.5)], repeats=[count])
+    ...     print(round(expected_nse(filter, ev.targets.consensus(), loss=0.1), 6))
+    0.1
+    0.01
+    """
+    check_filter(filter)
+    if isinstance(filter, ARMAFilter):
+        raise TypeError("expected_nse needs a finite filter; pass filter.unrolled(iterations)")
+    check_dense_size(filter.nodes, "expected_nse", "Estimate it with simulate instead.")
+    if isinstance(filter, FilterBank):
+        pairs = zip(filter, _one_each(target, len(filter)), strict=True)
+        return float(np.mean([expected_nse(*pair, loss, shift=shift) for pair in pairs]))
+    wanted = as_array(_as_matrix(target, filter, shift), "target")
+    if wanted.shape != (filter.nodes, filter.nodes):
+        raise ValueError(
+            f"target must be {filter.nodes} × {filter.nodes}, the size of the filter; "
+            f"got shape {wanted.shape}"
+        )
+    if not wanted.any():
+        raise ValueError("the target is all zero, so its NSE is undefined")
+    return expected_error(filter, wanted, loss) / energy(wanted)
+
+
+def _one_each(targets: Any, count: int) -> list[Any]:
+    one_matrix = sparse.issparse(targets) or is_pandas(targets) or getattr(targets, "ndim", 0) == 2
+    listed = list(targets) if isinstance(targets, Iterable) and not one_matrix else [targets]
+    if len(listed) != count:
+        raise ValueError(f"a bank of {count} filters needs {count} targets, got {len(listed)}")
+    return listed
+
+
+def _as_matrix(target: Any, filter: FIRFilter, shift: Any) -> Any:
+    """The runtime does not import `evdesign.targets`, and knows its objects by their methods."""
+    if isinstance(target, str) or target is None or hasattr(target, "evaluate"):
+        hint = "; for a PyGSP filter f, pass f.filter(numpy.eye(N), method='exact')"
+        raise TypeError(
+            "target must be a matrix, a LinearOperator or one of evdesign.targets, "
+            f"got {target!r}{hint if hasattr(target, 'evaluate') else ''}"
+        )
+    if isinstance(target, Filter):
+        return target.to_dense()
+    if isinstance(target, LinearOperator):
+        target = _in_node_order(target, filter)
+        return target @ np.eye(target.shape[1])
+    if callable(target):
+        return _response_matrix(target, filter, shift)
+    if hasattr(target, "to_dense") and not is_pandas(target):
+        return target.to_dense(filter.nodes)
+    if hasattr(target, "in_node_order"):
+        return _in_node_order(target, filter)[0]
+    return by_label(target, filter.labels, "target", square=True)
+
+
+def _in_node_order(target: Any, filter: FIRFilter) -> Any:
+    return target.in_node_order(filter.labels) if hasattr(target, "in_node_order") else target
+
+
+def _response_matrix(response: Any, filter: FIRFilter, shift: Any) -> Array:
+    if shift is None:
+        raise ValueError(
+            "target is a function of frequency, and a filter does not hold its shift; "
+            "pass the one that it was designed for as shift="
+        )
+    labels = getattr(shift, "labels", None)
+    if labels is not None and filter.labels is not None and tuple(labels) != filter.labels:
+        raise ValueError("shift must have the nodes of the filter, in the same order")
+    if hasattr(response, "to_dense"):
+        return response.to_dense(shift)
+    if not hasattr(shift, "frequencies"):
+        raise TypeError(f"for a plain function, shift must be a Shift, got {type(shift).__name__}")
+    gains = as_array([response(point) for point in shift.frequencies], "the target's response")
+    return shift.spectrum.operator(gains)
