@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from evdesign import baselines, deploy, formulations, generators, io, plot, targets
-    from evdesign.api import design, sweep
+    from evdesign.api import design, l1_path, sweep
     from evdesign.banks import BankResult, design_bank
     from evdesign.comparison import Sweep
     from evdesign.errors import InfeasibleError, Interrupted, SolverError
@@ -24,12 +24,12 @@ __version__ = "0.1.0"
 __all__ = [
     "ARMAFilter", "BankResult", "FIRFilter", "FilterBank", "Graph", "InfeasibleError",
     "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "baselines", "deploy",
-    "design", "design_bank", "formulations", "generators", "io", "load", "load_problem", "plot",
-    "read_graph", "sweep", "targets",
+    "design", "design_bank", "formulations", "generators", "io", "l1_path", "load",
+    "load_problem", "plot", "read_graph", "sweep", "targets",
 ]  # fmt: skip
 
 _HOMES = {
-    "api": ("design", "sweep"),
+    "api": ("design", "l1_path", "sweep"),
     "banks": ("BankResult", "design_bank"),
     "comparison": ("Sweep",),
     "errors": ("InfeasibleError", "Interrupted", "SolverError"),

@@ -1,36 +1,44 @@
 """The entry points: design one filter, or compare many."""
 
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
-from evdesign._base.checks import DENSE_LIMIT, as_integer
+from evdesign._base.checks import as_nonnegative, check_choice
 from evdesign._base.progress import progress_bar
 from evdesign.comparison import Sweep
-from evdesign.errors import Interrupted
-from evdesign.families import FAMILIES, canonical_solver, find_family
-from evdesign.filters import ARMAFilter
+from evdesign.errors import InfeasibleError, Interrupted
+from evdesign.families import is_worst_case
+from evdesign.fitting.catalogue import (
+    DEFAULT_FAMILY,
+    SWEPT_FAMILIES,
+    checked_orders,
+    family_name,
+    options_by_family,
+)
 from evdesign.fitting.goal import Goal
-from evdesign.fitting.local import LocalGoal
-from evdesign.fitting.options import OPTION_NAMES, Options
-from evdesign.fitting.scoring import Draft, score
-from evdesign.orders.lowest import lowest_order
+from evdesign.fitting.options import OPTION_NAMES
+from evdesign.orders.choice import chosen_design
+from evdesign.orders.designs import designs, scored
 from evdesign.result import Result
 from evdesign.shift import as_shift
 
-MOST_ROUNDS = 1000
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def design(
     shift: Any,
     target: Any,
-    family: str = "cev",
+    family: str = DEFAULT_FAMILY,
     order: int | None = None,
     *,
     tolerance: float | None = None,
     solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    loss: Any = None,
+    repeats: int | Sequence[int] | None = None,
+    exact_on: Any = None,
     l1: float | None = None,
     ridge: float | None = None,
     refit: bool | None = None,
@@ -58,15 +66,28 @@ def design(
     shift : Shift, matrix or graph
         A bare matrix is used unchanged. A graph stands for its scaled Laplacian.
     target : matrix, LinearOperator, function of frequency, or one of `evdesign.targets`
+        Also a PyGSP filter. A `evdesign.targets.bands` specification needs no order: the lowest
+        that meets it is found.
     family : str
         ``fir``, ``nv``, ``cev``, ``tev``, ``ev``, ``sicev``, ``siev``, ``arma``, ``ev-arma``
         or ``sieva``.
     order : int
         The rounds of talk. With `tolerance`, the most that may be used. ARMA has none.
     tolerance : float
-        Find the lowest order with at most this NSE. For ARMA, count the iterations to it.
+        Find the lowest order with at most this NSE; with `loss`, this expected NSE. For ARMA,
+        count the iterations to it.
     solver : str
         ``"auto"``, one of the family's own solvers, or a CVXPY solver such as ``"CLARABEL"``.
+    solver_options : dict
+        Settings for a CVXPY solver, such as ``verbose`` or ``max_iters``. With them, ``"auto"``
+        means Clarabel.
+    loss : float or matrix, (N, N)
+        Minimise the expected error on links that lose a message with this chance. A matrix has
+        a row for each receiver. Losses are taken as independent, and rounds as synchronous.
+    repeats : int or sequence of int
+        With `loss`, how often each step's message is sent. By default the design chooses.
+    exact_on : "constant" or array_like, (N,) or (N, m)
+        Signals on which the filter agrees with the target, to rounding.
     l1, ridge : float
         Add ``l1·‖θ‖₁ + ridge·‖θ‖²`` of the read-out weights θ to ‖H − H_fit‖²_F.
     refit : bool
@@ -82,7 +103,7 @@ def design(
     method : {"least-squares", "chebyshev"}
         For ``fir``: fit the target, or cut off the Chebyshev series of its response.
     norm : {"frobenius", "spectral"}
-        The norm of the error, for ``ev``.
+        The norm of the error. The spectral norm is the worst case over all signals.
     initial : filter, result, or sequence of matrices Φ_k
         Where ``ev`` and ``tev`` start.
     delta : float
@@ -98,6 +119,17 @@ def design(
     progress : bool
         Show a progress bar. By default only for long work, on a terminal.
 
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InfeasibleError
+        If no filter meets the constraints, the tolerance or the specification.
+    Interrupted
+        On Ctrl-C, with the best filter so far.
+
     Examples
     --------
     >>> import evdesign as ev
@@ -107,31 +139,35 @@ def design(
     True
     """
     arguments = locals()
+    shift, family = as_shift(shift), family_name(family)
     given = {name: arguments[name] for name in OPTION_NAMES}
-    shift = as_shift(shift)
-    recursive = find_family(family, shift.nodes).recursive
-    options = options_by_family([family], given)[family]
-    if order is not None and recursive:
-        raise ValueError(
-            f"order does not apply to family {family!r}, which iterates to convergence; "
-            "use tolerance, or filter.apply(x, iterations)"
-        )
-    if order is None and tolerance is None and not recursive:
-        raise ValueError(f"family {family!r} needs an order or a tolerance")
-    orders = [] if order is None else checked_orders([order], family)
-    goal = Goal(shift, target)
-    if tolerance is not None and not recursive:
-        return lowest_order(goal, family, options, order, _results)
-    result = next(_results(goal, family, orders, options))
-    if result.status == "interrupted":
-        raise Interrupted([result])
-    return result
+    options = options_by_family(shift, [family], given)[family]
+    return chosen_design([Goal(shift, target)], family, order, options)[0]
 
 
+def with_design_options(*without: str) -> Callable[[Function], Function]:
+    """Show the options of `design` in place of ``**options``, for `help` and the manual."""
+
+    def spelled_out(function: Function) -> Function:
+        signature = inspect.signature(function)
+        own = list(signature.parameters.values())[:-1]
+        left_out = {*without, *signature.parameters}
+        options = [
+            option
+            for name, option in inspect.signature(design).parameters.items()
+            if name in OPTION_NAMES and name not in left_out
+        ]
+        vars(function)["__signature__"] = signature.replace(parameters=own + options)
+        return function
+
+    return spelled_out
+
+
+@with_design_options("tolerance")
 def sweep(
     shift: Any,
     target: Any,
-    families: Iterable[str] = ("fir", "nv", "cev"),
+    families: Iterable[str] = SWEPT_FAMILIES,
     orders: Iterable[int] = range(1, 11),
     **options: Any,
 ) -> Sweep:
@@ -139,6 +175,7 @@ def sweep(
 
     `options` are those of `design`, and each goes to the families that take it. `time_limit`
     holds for each design. An ARMA family is designed once, and stopped after `order` rounds.
+    An order at which the constraints cannot be met is listed in `Sweep.infeasible`.
 
     Examples
     --------
@@ -148,7 +185,8 @@ def sweep(
     True
     """
     shift = as_shift(shift)
-    names = [families] if isinstance(families, str) else list(dict.fromkeys(families))
+    listed = [families] if isinstance(families, str) else families
+    names = list(dict.fromkeys(map(family_name, listed)))
     if not isinstance(orders, Iterable):
         raise TypeError(f"orders must be a list or range of integers, got {orders!r}")
     orders = list(orders)
@@ -157,76 +195,61 @@ def sweep(
     if options.get("tolerance") is not None:
         raise ValueError("tolerance does not apply to a sweep, which is given its orders")
     for name in names:
-        find_family(name, shift.nodes)
         orders = checked_orders(orders, name)
-    chosen = options_by_family(names, options)
-    goal, results = Goal(shift, target), []
+    chosen = options_by_family(shift, names, options)
+    goals = [Goal(shift, target)]
+    if len({each.loss is None for each in chosen.values()}) > 1:
+        blind = next(name for name in names if chosen[name].loss is None)
+        raise ValueError(f"family {blind!r} takes no loss, so its error could not be compared")
+    results: list[Result] = []
+    refusals: dict[tuple[str, int], InfeasibleError] = {}
     with progress_bar("sweep", options.get("progress"), len(names) * len(orders), "design") as bar:
-        for name in names:
-            for result in _results(goal, name, orders, chosen[name]):
-                results.append(result)
-                if result.status == "interrupted":
-                    raise Interrupted(results)
-                bar.update()
-    return Sweep(results)
+        try:
+            for name in names:
+                for order, outcome in designs(goals, name, orders, chosen[name]):
+                    if isinstance(outcome, InfeasibleError):
+                        refusals[name, order] = outcome
+                    else:
+                        results += outcome
+                    bar.update()
+        except KeyboardInterrupt as stop:
+            results += getattr(stop, "results", [])
+            raise (Interrupted(results) if results else stop) from None
+    if not results:
+        raise list(refusals.values())[-1]
+    return Sweep(results, refusals)
 
 
-def checked_orders(orders: Iterable[Any], family: str) -> list[int]:
-    """Return the orders, distinct and ascending."""
-    lowest = FAMILIES[family].lowest_order
-    checked = sorted({as_integer(order, f"order of {family!r}", lowest) for order in orders})
-    if checked[-1] > MOST_ROUNDS:
-        raise ValueError(f"order must be at most {MOST_ROUNDS}, got {checked[-1]}")
-    return checked
+@with_design_options("tolerance")
+def l1_path(
+    shift: Any,
+    target: Any,
+    family: str = DEFAULT_FAMILY,
+    *,
+    order: int,
+    l1: Iterable[float],
+    **options: Any,
+) -> list[Result]:
+    """Design for each of several values of `l1`, each from the solution of the one before.
 
+    `family` is ``nv`` or ``cev``, and `options` are those of `design`. The results are in the order
+    of `l1`. `evdesign.plot.sparsity` draws their NSE against the number of weights.
 
-def options_by_family(families: Sequence[str], given: dict[str, Any]) -> dict[str, Options]:
-    """Hand each option to the families that take it. One that none takes is an error."""
-    for name, value in given.items():
-        if name not in OPTION_NAMES:
-            raise TypeError(f"unknown option {name!r}; choose from {', '.join(OPTION_NAMES)}")
-        takers = [key for key, family in FAMILIES.items() if name in family.options]
-        if value is not None and not set(takers) & set(families):
-            raise ValueError(
-                f"option {name!r} does not apply to family {' or '.join(map(repr, families))}; "
-                f"it is for {', '.join(takers)}"
-            )
-    chosen = {}
-    for key in families:
-        family = FAMILIES[key]
-        options = Options(
-            **{name: given[name] for name in family.options if given.get(name) is not None}
-        )
-        chosen[key] = replace(options, solver=canonical_solver(options.solver, family.solvers))
-    return chosen
+    Examples
+    --------
+    >>> import evdesign as ev
+    >>> path = ev.l1_path(ev.generators.sensor(30), ev.targets.heat(5), order=3, l1=[1e-3, 1e-1])
+    >>> path[0].weight_count > path[1].weight_count
+    True
+    """
+    from evdesign.families.linear import design_l1_path
 
-
-def _results(goal: Goal, name: str, orders: Sequence[int], options: Options) -> Iterator[Result]:
-    """Design and score. A result's time runs from the end of the one before it."""
-    family, started = FAMILIES[name], time.perf_counter()
-    drafts = family.drafts(goal, () if family.recursive else orders, options)
-    if family.recursive and orders:
-        drafts = _unrolled(next(drafts), goal, orders)
-    for draft in drafts:
-        result = score(draft, goal, 0.0, options.tolerance)
-        yield replace(result, time=time.perf_counter() - started)
-        started = time.perf_counter()
-
-
-def _unrolled(draft: Draft, goal: Goal, orders: Sequence[int]) -> Iterator[Draft]:
-    """An ARMA filter stopped after each number of rounds."""
-    recursion = draft.filter
-    assert isinstance(recursion, ARMAFilter)
-    details = {**draft.details, "rate": recursion.rate}
-    draft = replace(draft, details=details, modal_response=None, nse=None, bound=None)
-    if goal.shift.nodes <= DENSE_LIMIT:
-        yield from (replace(draft, filter=recursion.unrolled(order)) for order in orders)
-        return
-    # Without a dense target, the bound is a by-product of the cheapest local design.
-    view = LocalGoal(goal, orders[-1])
-    for order, local in zip(orders, FAMILIES["fir"].drafts(goal, orders, Options()), strict=True):
-        stopped = recursion.unrolled(order)
-        nse = view.score(stopped)[0]
-        yield replace(
-            draft, filter=stopped, nse=nse, bound=local.bound, estimated=True, notes=view.notes
-        )
+    shift, family = as_shift(shift), family_name(family)
+    check_choice(family, "family for an l1 path", ("nv", "cev"))
+    if not isinstance(l1, Iterable) or not (values := [as_nonnegative(each, "l1") for each in l1]):
+        raise ValueError(f"l1 must be a list with at least one value, got {l1!r}")
+    goal, chosen = Goal(shift, target), options_by_family(shift, [family], options)[family]
+    if chosen.tolerance is not None or is_worst_case([goal], family, chosen):
+        raise ValueError("an l1 path takes no tolerance, spectral norm or band specification")
+    drafts = design_l1_path(family, goal, checked_orders([order], family)[0], values, chosen)
+    return [results[0] for results in scored(([draft] for draft in drafts), [goal], chosen)]

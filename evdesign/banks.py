@@ -1,17 +1,20 @@
 """Design a bank of filters: many targets, one set of messages."""
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from evdesign._base.checks import check_choice
-from evdesign.api import checked_orders, options_by_family
-from evdesign.errors import Interrupted
-from evdesign.families import find_family
-from evdesign.filters import FilterBank, FIRFilter
-from evdesign.fitting.goal import Goal
-from evdesign.fitting.scoring import score
+from evdesign.api import with_design_options
+from evdesign.filters import FilterBank
+from evdesign.fitting.catalogue import (
+    DEFAULT_FAMILY,
+    READOUT_FAMILIES,
+    family_name,
+    options_by_family,
+)
+from evdesign.fitting.goal import goals_of
+from evdesign.orders.choice import chosen_design
 from evdesign.result import Result, scientific
 from evdesign.shift import as_shift
 
@@ -22,6 +25,30 @@ class BankResult:
 
     filter: FilterBank
     results: tuple[Result, ...]
+
+    @classmethod
+    def of(cls, results: Iterable[Result]) -> Self:
+        """The bank of results that share their messages, such as `Interrupted.results`."""
+        results = tuple(results)
+        filters: list[Any] = [result.filter for result in results]
+        return cls(FilterBank(filters), results)
+
+    @property
+    def order(self) -> int:
+        """The rounds of talk."""
+        return self.filter.order
+
+    @property
+    def expected_nse(self) -> float | None:
+        """With ``loss=``, the mean expected NSE of the targets."""
+        if self.results[0].expected_nse is None:
+            return None
+        return sum(result.error for result in self.results) / len(self.results)
+
+    @property
+    def constant_error(self) -> float:
+        """The largest error of any output when every input is 1."""
+        return max(result.constant_error for result in self.results)
 
     @property
     def nse(self) -> float:
@@ -38,21 +65,41 @@ class BankResult:
         """The numbers sent to filter one signal with the whole bank."""
         return self.filter.messages
 
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as plain values, with each target's own under ``results``."""
+        summary = {"family": self.filter.family, "order": self.order, "messages": self.messages}
+        summary |= {"nse": self.nse, "bound": self.bound, "constant_error": self.constant_error}
+        if self.expected_nse is not None:
+            summary["expected_nse"] = self.expected_nse
+        return summary | {"results": [result.to_dict() for result in self.results]}
+
     def __repr__(self) -> str:
-        return (
-            f"bank of {len(self.filter)} {self.filter.family} filters: {self.filter.order} rounds, "
-            f"{self.messages} messages, mean NSE {scientific(self.nse)}, "
-            f"mean bound {scientific(self.bound)}"
+        figures = [f"mean NSE {scientific(self.nse)}", f"mean bound {scientific(self.bound)}"]
+        if self.expected_nse is not None:
+            figures.insert(0, f"mean expected NSE {scientific(self.expected_nse)}")
+        title = (
+            f"bank of {len(self.filter)} {self.filter.family} filters: {self.order} rounds, "
+            f"{self.messages} messages, {', '.join(figures)}, "
+            f"error on a constant {scientific(self.constant_error)}"
         )
+        notes = dict.fromkeys(note for result in self.results for note in result.notes)
+        return "\n".join([title, *(f"note: {note}" for note in notes)])
 
 
+@with_design_options("tolerance")
 def design_bank(
-    shift: Any, targets: Iterable[Any], family: str = "cev", *, order: int, **options: Any
+    shift: Any,
+    targets: Iterable[Any],
+    family: str = DEFAULT_FAMILY,
+    *,
+    order: int | None = None,
+    **options: Any,
 ) -> BankResult:
     """Design one read-out for each target, on one diffusion and with one factorisation.
 
     `family` is ``fir``, ``nv``, ``cev`` or ``tev``. `options` are those of `design`, less
-    `tolerance`.
+    `tolerance`. `targets` may be a PyGSP filter bank. Band specifications need no `order`:
+    the lowest that meets them all is found.
 
     Examples
     --------
@@ -62,26 +109,9 @@ def design_bank(
     >>> bank.filter.apply(np.ones(30)).shape, bank.messages
     ((3, 30), 120)
     """
-    started, shift = time.perf_counter(), as_shift(shift)
-    check_choice(family, "family for a bank", ("fir", "nv", "cev", "tev"))
-    find_family(family, shift.nodes)
+    shift, family = as_shift(shift), family_name(family)
+    check_choice(family, "family for a bank", READOUT_FAMILIES)
     if options.get("tolerance") is not None:
         raise ValueError("tolerance does not apply to a bank, which is given its order")
-    chosen = options_by_family([family], options)[family]
-    orders = checked_orders([order], family)
-    if not isinstance(targets, Iterable) or not (goals := [Goal(shift, t) for t in targets]):
-        raise ValueError("targets must be a list with at least one target")
-    if family == "tev":
-        from evdesign.families.tev import design_tev_many
-
-        drafts = next(design_tev_many(goals, orders, chosen))
-    else:
-        from evdesign.families.linear import design_many
-
-        drafts = next(design_many(family, goals, orders, chosen))
-    share = (time.perf_counter() - started) / len(goals)
-    results = [score(draft, goal, share) for draft, goal in zip(drafts, goals, strict=True)]
-    if results[0].status == "interrupted":
-        raise Interrupted(results)
-    filters = [draft.filter for draft in drafts if isinstance(draft.filter, FIRFilter)]
-    return BankResult(FilterBank(filters), tuple(results))
+    chosen = options_by_family(shift, [family], options)[family]
+    return BankResult.of(chosen_design(goals_of(shift, targets), family, order, chosen))

@@ -1,9 +1,6 @@
 """The errors that a caller may want to tell apart from other bad input."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from evdesign.result import Result
+from typing import Any
 
 
 class InfeasibleError(ValueError):
@@ -17,6 +14,6 @@ class SolverError(ValueError):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped an iterative design. `results` ends with the best filter so far."""
 
-    def __init__(self, results: "list[Result]") -> None:
+    def __init__(self, results: list[Any]) -> None:
         super().__init__("the design was interrupted; its best filter is in .results[-1]")
         self.results = results

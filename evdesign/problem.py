@@ -13,7 +13,7 @@ from typing import Any
 from evdesign import api, io
 from evdesign._base.types import PathLike
 from evdesign.comparison import Sweep
-from evdesign.families import FAMILIES
+from evdesign.fitting.catalogue import FAMILIES
 from evdesign.fitting.options import OPTION_NAMES
 from evdesign.graph import Graph
 from evdesign.notation import specs

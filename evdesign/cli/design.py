@@ -6,7 +6,7 @@ from typing import Any
 from evdesign._base.types import PathLike
 from evdesign.cli import designing
 from evdesign.errors import Interrupted
-from evdesign.families import FAMILIES
+from evdesign.fitting.catalogue import FAMILIES
 from evdesign.problem import Problem
 from evdesign.result import Result
 

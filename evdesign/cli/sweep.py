@@ -6,7 +6,7 @@ from typing import Any
 from evdesign.cli import designing
 from evdesign.comparison import Sweep
 from evdesign.errors import Interrupted
-from evdesign.families import FAMILIES
+from evdesign.fitting.catalogue import FAMILIES
 
 
 def register(subparsers: Any) -> None:

@@ -1,100 +1,46 @@
-"""The families of filters: how each is designed, and what it accepts."""
+"""One designer for each family: it picks a formulation or a solver, and yields drafts."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
+from typing import Any
 
-from evdesign._base.checks import check_choice
+from evdesign.fitting.catalogue import FAMILIES, READOUT_FAMILIES
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.scoring import Draft
+from evdesign.targets import Bands
 
 
-@dataclass(frozen=True)
-class Family:
-    """One row of the table below.
-
-    `designer` names a function ``(goal, orders, options) -> Iterator[Draft]`` that yields one
-    draft for each of the ascending orders. A `recursive` family is given no orders and yields
-    one ARMA filter. Designers are imported on use, because most of them need CVXPY.
-    """
-
-    designer: str
-    options: frozenset[str]
-    solvers: tuple[str, ...]
-    most_nodes: int | None = None
-    lowest_order: int = 1
-    recursive: bool = False
-    shift_invariant: bool = False
-
-    def drafts(self, goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-        module, function = self.designer.split(":")
-        return getattr(import_module(f"{__name__}.{module}"), function)(goal, orders, options)
+def has_bands(goals: Sequence[Goal]) -> bool:
+    return any(isinstance(goal.response, Bands) for goal in goals)
 
 
-def _takes(*names: str) -> frozenset[str]:
-    return frozenset({"solver", "tolerance", "progress", *names})
+def is_worst_case(goals: Sequence[Goal], family: str, options: Options) -> bool:
+    """Whether the design minimises the largest error, by the method that read-outs share."""
+    return FAMILIES[family].has_readout and (has_bands(goals) or options.norm == "spectral")
 
 
-_TERMS = ("ridge", "covariance", "constraints", "penalty")
-_LINEAR = (*_TERMS, "basis", "executor")
-_SPARSE = ("l1", "refit", "noise")
-_SEARCH = ("seed", "time_limit", "initial")
-_ROW_SOLVERS = ("direct", "local")
-
-FAMILIES = {
-    "fir": Family(
-        "linear:design_fir", _takes(*_LINEAR, "method"), _ROW_SOLVERS,
-        lowest_order=0, shift_invariant=True,
-    ),
-    "nv": Family("linear:design_nv", _takes(*_LINEAR, *_SPARSE), _ROW_SOLVERS, lowest_order=0),
-    "cev": Family("linear:design_cev", _takes(*_LINEAR, *_SPARSE), _ROW_SOLVERS),
-    "tev": Family(
-        "tev:design_tev", _takes(*_TERMS, *_SPARSE, *_SEARCH), ("lbfgs",), most_nodes=1000
-    ),
-    "ev": Family(
-        "ev:design_ev", _takes("norm", *_SEARCH), ("lbfgs", "block"), most_nodes=1000
-    ),
-    "sicev": Family(
-        "invariant:design_sicev", _takes("ridge", "constraints", "penalty"), ("direct",),
-        most_nodes=3000, shift_invariant=True,
-    ),
-    "siev": Family(
-        "invariant:design_siev", _takes("seed", "time_limit"), ("gauss-newton", "block"),
-        most_nodes=3000, shift_invariant=True,
-    ),
-    "arma": Family(
-        "arma:design_arma", _takes("delta", "refine"), (), recursive=True, shift_invariant=True
-    ),
-    "ev-arma": Family(
-        "arma:design_ev_arma", _takes("delta", "refine", "time_limit"), ("admm",),
-        most_nodes=3000, recursive=True,
-    ),
-    "sieva": Family(
-        "invariant:design_sieva", _takes("delta", "refine", "time_limit"), (),
-        most_nodes=3000, recursive=True, shift_invariant=True,
-    ),
-}  # fmt: skip
-
-
-def find_family(name: str, nodes: int) -> Family:
-    """Look a family up, and refuse a graph that is too large for it."""
-    check_choice(name, "family", FAMILIES)
-    family = FAMILIES[name]
-    if family.most_nodes is not None and nodes > family.most_nodes:
+def drafts(
+    goals: Sequence[Goal], family: str, orders: Sequence[int], options: Options
+) -> Iterator[list[Draft]]:
+    """For each of the ascending orders, one draft for each goal."""
+    if is_worst_case(goals, family, options):
+        return _designer("worst_case:design_worst_case")(family, goals, orders, options)
+    if has_bands(goals):
         raise ValueError(
-            f"family {name!r} needs dense N × N matrices, and is limited to {family.most_nodes} "
-            f"nodes; this graph has {nodes}. Use 'cev', 'nv' or 'fir', which have no such limit"
+            f"family {family!r} cannot design to a band specification; "
+            f"use {', '.join(READOUT_FAMILIES)}"
         )
-    return family
+    design = _designer(FAMILIES[family].designer, family)
+    if FAMILIES[family].has_readout:
+        return design(goals, orders, options)
+    (goal,) = goals
+    return ([draft] for draft in design(goal, orders, options))
 
 
-def canonical_solver(solver: str, own: Sequence[str]) -> str:
-    """Return one of a family's `own` solvers in lower case, or a CVXPY solver in upper case."""
-    if solver.lower() in ("auto", *own):
-        return solver.lower()
-    from cvxpy import installed_solvers
-
-    choices = ["auto", *own, *installed_solvers()]
-    check_choice(solver.upper() if solver.upper() in choices else solver, "solver", choices)
-    return solver.upper()
+def _designer(name: str, family: str | None = None) -> Any:
+    module, function = name.split(":")
+    design = getattr(import_module(f"{__name__}.{module}"), function)
+    is_shared = sum(each.designer == name for each in FAMILIES.values()) > 1
+    return partial(design, family) if is_shared else design

@@ -15,28 +15,29 @@ from evdesign.formulations.classical_arma import ARMAProblem
 from evdesign.formulations.prony import PronyProblem
 from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
 from evdesign.solvers.classical_arma import ClassicalFit, classical_filter
+from evdesign.spectral.kernels import Tikhonov
 
 # A scaled shift has norm 1 only up to rounding, so a rate this close to 1 counts as 1.
 _STABLE = 1 - 1e-12
 
 
 def design_ev_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    yield note_missed_tolerance(PronyProblem(goal.shift)._draft(goal, options), goal, options)
+    yield note_missed_tolerance(PronyProblem(goal.shift).draft(goal, options), goal, options)
 
 
 def design_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
     """Use the exact recursion where the target has one that is allowed; otherwise fit one."""
     shift, fit = goal.shift, None
     weights: tuple[complex, complex] | None
-    if goal.response is not None and goal.response.name == "tikhonov":
-        weights = -float(goal.response.parameters[0]), 1.0
+    if goal.response is not None and isinstance(goal.response.function, Tikhonov):
+        weights = -goal.response.function.mu, 1.0
     else:
         fit = _start_fit(goal)
         weights = fit.exact_weights()
     notes: tuple[str, ...] = ()
     if weights is not None:
         draft, objection = _closed_form(goal, weights[0], weights[1], options.delta)
-        if draft is not None and not options.solver.isupper():
+        if draft is not None and not options.cone_solver:
             yield _with_modes(draft, goal)
             return
         if draft is None and options.delta is None:
@@ -46,13 +47,12 @@ def design_arma(goal: Goal, orders: Sequence[int], options: Options) -> Iterator
         notes = (f"{objection}, so this is a fit",) if draft is None else ()
         if options.delta is None:
             options = replace(options, delta=min(spectral_norm(weights[0] * shift.matrix), _STABLE))
-    fit = fit or _start_fit(goal)
-    delta = DEFAULT_DELTA if options.delta is None else float(options.delta)
-    solver, pole, status = "direct", fit.free_pole, "optimal"
-    if options.solver.isupper():
-        solver = options.solver
-        pole, status = ARMAProblem(shift)._pole(fit, solver, delta)
-    draft = fit.draft(pole, delta, options.refine, solver, status)
+    if options.cone_solver:
+        draft = ARMAProblem(shift).draft(goal, options)
+    else:
+        fit = fit or _start_fit(goal)
+        delta = DEFAULT_DELTA if options.delta is None else options.delta
+        draft = fit.draft(fit.free_pole, delta, options.refine, "direct", "optimal")
     yield note_missed_tolerance(_with_modes(replace(draft, notes=notes), goal), goal, options)
 
 

@@ -2,22 +2,26 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import chain, islice
 
 import numpy as np
 
+from evdesign._base.progress import Deadline
 from evdesign._base.threads import single_threaded_blas
+from evdesign._base.types import Array
 from evdesign.families.arma import note_missed_tolerance
 from evdesign.fitting.basis import choose_basis
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.invariant_space import InvariantSpace, ModalGoal
 from evdesign.fitting.options import Options
 from evdesign.fitting.scoring import Draft
-from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
+from evdesign.formulations.compact import CompactStep
+from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, space_for_cvxpy
 from evdesign.solvers import siev
+from evdesign.solvers.ball import ROUNDING_NSE
+from evdesign.solvers.search import Search
 from evdesign.solvers.sicev import fit_sicev, sicev_draft
-from evdesign.solvers.watch import Watch
+from evdesign.solvers.sieva import RationalFit
 
 _POLYNOMIAL_STARTS = 2
 _RANDOM_STARTS = 2
@@ -33,12 +37,12 @@ def design_sicev(goal: Goal, orders: Sequence[int], options: Options) -> Iterato
     modal = ModalGoal(goal, space)
     if options.needs_cone_solver and options.solver == "direct":
         raise ValueError("solver 'direct' takes no constraints or penalty; use 'auto'")
-    if options.needs_cone_solver or options.solver.isupper():
+    if options.needs_cone_solver or options.cone_solver:
         for order in orders:
             problem = SICEVProblem(
                 space, order, constraints=options.constraints, penalty=options.penalty
             )
-            yield problem._draft(modal, options)
+            yield problem.draft(goal, options)
         return
     basis = choose_basis(goal.shift, orders[-1] - 1)
     for alphas in fit_sicev(modal, basis, orders, options.ridge):
@@ -46,17 +50,44 @@ def design_sicev(goal: Goal, orders: Sequence[int], options: Options) -> Iterato
 
 
 def design_sieva(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    yield note_missed_tolerance(SIEVAProblem(goal.shift)._draft(goal, options), goal, options)
+    search = Search("refine", Deadline(options.time_limit), options.progress)
+    space = InvariantSpace(goal.shift)
+    problem = SIEVAProblem(space)
+    draft = problem.draft(goal, options)
+    if options.refine:
+        fit = RationalFit(ModalGoal(goal, space), float(problem.delta.value))
+        draft = _refined(fit, problem.feedback.value, draft, search, options)
+    yield note_missed_tolerance(draft, goal, options)
+
+
+def _refined(
+    fit: RationalFit, prony: Array, plain: Draft, search: Search, options: Options
+) -> Draft:
+    """Go on from Prony's fit to the true error."""
+    modal, status, best = fit.modal, plain.status, None
+    history = [modal.goal.nse(plain.filter)]
+    enough = max(options.tolerance or 0, modal.floor * (1 + 1e-12) + ROUNDING_NSE)
+    bounded = replace(options, delta=fit.delta)
+    step = CompactStep(fit.space.dimension, modal.is_complex, bounded, fit.space.distinct_gains)
+    with search:
+        for feedback in search.steps(fit.refinements(prony, step) if history[0] > enough else ()):
+            if (nse := fit.nse(feedback)) < (1 - 1e-9) * history[-1]:
+                best, status = feedback, "local optimum"
+                history.append(nse)
+            if nse <= enough:
+                break
+    draft = fit.draft(prony, best, plain.solver, search.stopped or status)
+    return replace(draft, history=tuple(history))
 
 
 def design_siev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    watch = Watch(options)
-    search = _ChainSearch(ModalGoal(goal, InvariantSpace(goal.shift)), options)
+    deadline = Deadline(options.time_limit)  # the first order's time covers the set-up
+    chains = _ChainSearch(ModalGoal(goal, InvariantSpace(goal.shift)), options)
     for order in orders:
         with single_threaded_blas():
-            draft = search.design(order, watch)
+            draft = chains.design(order, Search(f"siev, order {order}", deadline, options.progress))
         yield draft
-        watch = Watch(options)
+        deadline = Deadline(options.time_limit)
 
 
 class _ChainSearch:
@@ -66,10 +97,11 @@ class _ChainSearch:
         self.modal, self.space, self.options = modal, modal.space, options
         self.best: siev.GainChain | None = None
         self.solve: siev.LeastSquares = siev.least_squares
-        if options.solver.isupper():
-            self.solve = partial(SIEVStepProblem(self.space)._coefficients, options.solver, 0.0)
+        if options.cone_solver:
+            space = space_for_cvxpy(self.space, "siev", "Use solver='auto'.")
+            self.solve = CompactStep(space.dimension, modal.is_complex, options)
 
-    def design(self, order: int, watch: Watch) -> Draft:
+    def design(self, order: int, search: Search) -> Draft:
         solver = self.options.solver
         if solver == "auto":
             joint = order * self.space.dimension <= _MOST_JOINT_UNKNOWNS
@@ -82,14 +114,14 @@ class _ChainSearch:
         history = [self._nse(first)]
         enough = max(self.options.tolerance or 0, self.modal.floor * (1 + 1e-12) + _ROUNDING_NSE)
         steps = self._steps(chain(starts, self._shaken()), solver) if history[0] > enough else ()
-        with watch:
-            for current in watch.steps(steps, f"siev, order {order}"):
+        with search:
+            for current in search.steps(steps):
                 if self._nse(current) < history[-1]:
                     self.best = current
                     history.append(self._nse(current))
                 if history[-1] <= enough:
                     break
-        status = watch.stopped or "local optimum"
+        status = search.stopped or "local optimum"
         # Near rounding error the runtime, not the model, says which filter is the better.
         found, start = (
             siev.siev_draft(self.space, each.alphas, solver, status) for each in (self.best, first)

@@ -61,6 +61,11 @@ class InvariantSpace:
         """The α of I."""
         return np.eye(1, self.dimension)[0] * np.sqrt(self.shift.nodes)
 
+    @cached_property
+    def distinct_gains(self) -> Array:
+        """The rows of `basis`, each once."""
+        return np.unique(self.basis, axis=0)
+
     def entries(self, alpha: Array) -> Array:
         """The entries of U diag(Bα) U⁻¹ on the support, in CSR order."""
         count = self.polynomials
@@ -182,9 +187,9 @@ def _group(frequencies: Array, share: float) -> tuple[Array, Array]:
 class ModalGoal:
     """A goal as least squares over the modes: minimise ‖`equations`(gains − `wanted`)‖."""
 
-    def __init__(self, goal: Goal, space: InvariantSpace) -> None:
+    def __init__(self, goal: Goal, space: InvariantSpace, is_complex: bool = False) -> None:
         self.goal, self.space = goal, space
-        self.is_complex = goal.dtype.kind == "c"
+        self.is_complex = is_complex or goal.dtype.kind == "c"
         if goal.response is None:
             self.wanted = space.nearest_gains(goal.matrix)
         else:

@@ -1,26 +1,38 @@
 """Measure a family's draft against its goal."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from evdesign._base.types import Array
 from evdesign.filters import ARMAFilter, FIRFilter
+from evdesign.filters.base import energy
+from evdesign.filters.moments import expected_error
+from evdesign.fitting.catalogue import takers
 from evdesign.fitting.goal import Goal
+from evdesign.fitting.loss_bound import loss_bounds
+from evdesign.fitting.options import Options
+from evdesign.fitting.rows import Cost
 from evdesign.result import Result
 
 # An ARMA result counts the rounds to this squared relative distance from its limit.
 DEFAULT_ARMA_TOLERANCE = 1e-12
+NO_PATH = "the target joins nodes that no path joins (the graph is disconnected, or one-way)"
 
 
 @dataclass(frozen=True, eq=False)
 class Draft:
     """A filter as a family hands it over, before it is scored.
 
-    `weights` are the numbers that the design chose. `nse` and `bound` are given only by a
-    design that cannot afford the dense target; the other fields are those of `Result`.
+    `weights` are the numbers that the design chose. `nse` and `bound` are given only by a design
+    that cannot afford the dense target, and as functions if they are dear. The other fields are
+    those of `Result`.
     """
 
     filter: FIRFilter | ARMAFilter
@@ -32,9 +44,10 @@ class Draft:
     details: Mapping[str, float] = field(default_factory=dict)
     modal_response: Array | None = None
     to_powers: Array | None = None
-    nse: float | None = None
-    bound: float | None = None
+    nse: float | Callable[[], float] | None = None
+    bound: float | Callable[[], float] | None = None
     estimated: bool = False
+    ripples: tuple[float, ...] | None = None
 
 
 class _Details(dict[str, float]):
@@ -50,29 +63,94 @@ class _Details(dict[str, float]):
         return _Details, (dict(self),)
 
 
-def score(draft: Draft, goal: Goal, seconds: float, tolerance: float | None = None) -> Result:
-    """Measure a draft against its goal."""
-    fitted = draft.filter
+def score(draft: Draft, goal: Goal, options: Options, seconds: float) -> Result:
+    """Measure a draft that took `seconds`, and keep with its filter what later checks need."""
+    started, fitted = time.perf_counter(), draft.filter
     if isinstance(fitted, ARMAFilter):
-        order, reach = fitted.iterations_for(tolerance or DEFAULT_ARMA_TOLERANCE), None
+        order, reach = fitted.iterations_for(options.tolerance or DEFAULT_ARMA_TOLERANCE), None
     else:
         order = reach = fitted.order
     if draft.modal_response is not None:
         draft.modal_response.flags.writeable = False
+    nse: Any = goal.nse(fitted) if draft.nse is None else draft.nse
+    bound: Any = goal.bound(reach) if draft.bound is None else draft.bound
+    ones = np.ones(goal.shift.nodes)
+    wanted = goal.apply(ones)
+    fitted = fitted.with_facts(
+        mean=goal.mean, constant_target=wanted, design_nse=None if callable(nse) else nse
+    )
+    details = dict(draft.details)
+    lossy: dict[str, Any] = {"loss_bound": None}
+    if options.loss is not None and isinstance(fitted, FIRFilter):
+        lossy = _on_lossy_links(fitted, goal, options, details)
+    notes: Any = partial(_notes, draft.notes, fitted, goal)
     return Result(
         filter=fitted,
         order=order,
-        nse=goal.nse(fitted) if draft.nse is None else draft.nse,
-        bound=goal.bound(reach) if draft.bound is None else draft.bound,
+        nse=nse,
+        bound=bound,
+        constant_error=float(np.abs(fitted.apply(ones) - wanted).max()),
+        ripples=draft.ripples,
         estimated=draft.estimated,
         weight_count=int(np.count_nonzero(draft.weights)),
         largest_weight=float(np.abs(draft.weights).max(initial=0)),
         solver=draft.solver,
         status=draft.status,
-        time=seconds,
         history=draft.history,
-        notes=draft.notes,
-        details=_Details(draft.details),
+        notes=notes,
+        details=_Details(details),
         modal_response=draft.modal_response,
         _to_powers=draft.to_powers,
+        time=seconds + time.perf_counter() - started,
+        **lossy,
     )
+
+
+def _on_lossy_links(
+    fitted: FIRFilter, goal: Goal, options: Options, details: dict[str, float]
+) -> dict[str, Any]:
+    """The fields of a result under loss. Add to `details` the error that other options define."""
+    shift, target = goal.shift, goal.matrix
+    loss = shift.on_support(options.loss)
+    expected = expected_error(fitted, target, loss) / goal.energy
+    if options.noise or options.covariance is not None:
+        cost = Cost.of(shift.nodes, noise=options.noise, covariance=options.covariance)
+        error = expected_error(fitted, target, loss, colour=cost.colour, noise=cost.noise)
+        name = "expected_noisy_nse" if options.noise else "expected_weighted_nse"
+        details[name] = error / energy(cost.coloured(target))
+
+    def limit() -> float:
+        estimate = next(
+            islice(loss_bounds(shift.support, options.loss, target), fitted.order, None)
+        )
+        return min(max(estimate, goal.bound(fitted.order)), expected)
+
+    return {"expected_nse": expected, "loss_bound": limit}
+
+
+def _notes(own: tuple[str, ...], fitted: FIRFilter | ARMAFilter, goal: Goal) -> tuple[str, ...]:
+    spoiled = fitted.float32_note
+    if spoiled and fitted.family in takers("noise"):
+        spoiled += " Design with noise=1e-6 (--noise 1e-6) for a float32 device."
+    return (*own, *filter(None, [_missing_paths(goal), spoiled]))
+
+
+def _missing_paths(goal: Goal) -> str | None:
+    """Say so if some node's value is wanted where no number of rounds can bring it."""
+    support = goal.shift.support
+    if goal.response is not None:
+        return None
+    count, piece = csgraph.connected_components(support, connection="strong")
+    if count == 1:
+        return None
+    pieces = csgraph.connected_components(support, connection="weak")[0]
+    firsts = np.unique(piece, return_index=True)[1]
+    # All that a node reaches reaches nothing else, so the target must keep its values inside.
+    signal = np.random.default_rng(0).standard_normal(len(piece))
+    for source in firsts[np.linspace(0, count - 1, min(count, _MOST_PROBES), dtype=int)]:
+        reached = csgraph.breadth_first_order(support.T, source, return_predecessors=False)
+        output = goal.apply(signal * np.isin(np.arange(len(piece)), reached))
+        if energy(np.delete(output, reached)) > 1e-20 * energy(output):
+            cause = f"is disconnected, in {pieces} pieces" if pieces > 1 else "has one-way links"
+            return f"the graph {cause}: no order brings every value to where the target wants it"
+    return None

@@ -1,5 +1,6 @@
-"""The convex designs. Each class owns a parametrized (DPP) `cvxpy.Problem`."""
+"""The convex designs. Each is a `DesignProblem`: it owns a parametrized (DPP) `cvxpy.Problem`."""
 
+from evdesign.formulations.base import DesignProblem
 from evdesign.formulations.classical_arma import ARMAProblem
 from evdesign.formulations.ev_step import EVStepProblem
 from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStepProblem
@@ -10,6 +11,7 @@ from evdesign.formulations.weights import Weights
 __all__ = [
     "ARMAProblem",
     "CEVProblem",
+    "DesignProblem",
     "EVStepProblem",
     "FIRProblem",
     "NVProblem",

@@ -1,32 +1,27 @@
-"""The least-squares designs of ``fir``, ``nv`` and ``cev``, as CVXPY problems.
-
-Each row's QR factor stands for its equations, so the problem is Σ_i ‖R_i θ_i − c_i‖² and no
-Kronecker matrix is formed. The target enters through the Parameter c.
-"""
+"""The least-squares designs of ``fir``, ``nv`` and ``cev``: one QR factor for each row."""
 
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from evdesign._base.checks import as_integer, check_dense_size
+from evdesign._base.checks import check_dense_size
 from evdesign._base.threads import single_threaded_blas
-from evdesign._base.types import Array
-from evdesign.families import FAMILIES
+from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.basis import choose_basis
-from evdesign.fitting.goal import Goal
+from evdesign.fitting.catalogue import checked_orders, options_by_family
 from evdesign.fitting.options import Options
 from evdesign.fitting.readout import readout_draft, state_count
 from evdesign.fitting.rows import Cost, RowProblems, read_support
-from evdesign.fitting.scoring import Draft, score
-from evdesign.formulations.cone import cone_solver
-from evdesign.formulations.model import LeastSquaresModel
+from evdesign.fitting.scoring import Draft
+from evdesign.formulations.cone import ScaledProblem, solve_cone
+from evdesign.formulations.least_squares import LeastSquaresProblem
 from evdesign.formulations.weights import Weights
 from evdesign.result import Result
 from evdesign.shift import Shift, as_shift
@@ -36,22 +31,20 @@ MOST_FACTOR_ENTRIES = 2 * 10**7
 MOST_STATE_ENTRIES = 2**28
 
 
-class LinearProblem:
+class LinearProblem(LeastSquaresProblem):
     """Minimise ‖H − H_fit‖²_F + l1·‖θ‖₁ + ridge·‖θ‖² over the weights θ of one family.
+
+    The Parameters are `target`, `l1` and `ridge`, and θ is ``weights.vector``. With a covariance
+    or noise, the first term is the expected error of the output.
 
     Parameters
     ----------
     shift, order, constraints, penalty, covariance, noise, basis
         As in `evdesign.design`. They fix the structure of the problem.
-
-    Attributes
-    ----------
-    problem : cvxpy.Problem
-        The DPP problem. A real shift has a second one for complex targets, and this is the one
-        that was used last.
     """
 
-    family: ClassVar[str]
+    _SCALARS: ClassVar = {"l1": 0.0, "ridge": 0.0}
+    _OWN_SOLVERS = ("direct",)
 
     def __init__(
         self,
@@ -65,31 +58,45 @@ class LinearProblem:
         basis: str = "auto",
     ) -> None:
         shift = as_shift(shift)
-        order = as_integer(order, f"order of {self.family!r}", FAMILIES[self.family].lowest_order)
-        if noise and self.family == "fir":
-            raise ValueError("noise does not apply to family 'fir'")
-        options = Options(
-            constraints=constraints,
-            penalty=penalty,
-            covariance=covariance,
-            noise=noise,
-            basis=basis,
-        )
-        self._prepare(shift, order, options)
+        given = {"constraints": constraints, "penalty": penalty, "covariance": covariance}
+        given |= {"noise": noise or None, "basis": basis}
+        options = options_by_family(shift, [self.family], given)[self.family]
+        self._prepare(shift, checked_orders([order], self.family)[0], options)
 
-    @classmethod
-    def _from_options(
-        cls, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
-    ) -> Self:
-        """With `diffusion`, read those states in place of the polynomial basis."""
-        problem = cls.__new__(cls)
-        problem._prepare(shift, order, options, diffusion)
-        return problem
+    @property
+    def l1(self) -> cp.Parameter:
+        """The weight of the penalty that switches weights off."""
+        return self._scalar("l1")
+
+    def set(
+        self, target: Any = None, *, l1: float | None = None, ridge: float | None = None
+    ) -> None:
+        """Fill the Parameters. `target` is anything that `evdesign.design` takes."""
+        self._set(target, l1=l1, ridge=ridge)
+
+    def solve(
+        self,
+        target: Any = None,
+        *,
+        l1: float | None = None,
+        ridge: float | None = None,
+        refit: bool = False,
+        solver: str = "auto",
+        **settings: Any,
+    ) -> Result:
+        """`set`, solve, and return the `result`. The same solver does not compile again.
+
+        `solver` is a CVXPY solver, by default Clarabel, and `settings` go to it. ``"direct"``
+        solves the rows one by one, where there is no constraint or penalty.
+        """
+        started = time.perf_counter()
+        self.set(target, l1=l1, ridge=ridge)
+        return self._solve(started, solver, settings, refit=refit)
 
     def _prepare(
         self, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
     ) -> None:
-        self.shift, self.order, self._options = shift, order, options
+        self.shift, self.order = shift, order
         self._support = read_support(shift.support, self.family)
         self._count = state_count(self.family, order)
         self._check_size()
@@ -99,16 +106,16 @@ class LinearProblem:
             diffusion, self._to_powers = basis.diffusion(shift.matrix), basis.to_powers()
         self._diffusion = diffusion
         self._cost = cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
+        self._input_scale = cost.scale
         with single_threaded_blas():
             self._rows = RowProblems(diffusion, self._support, shift.hops <= order, cost, False)
-            self._factors = [RidgeQR(*system, cost.scale) for system in self._systems()]
+            self._row_factors = [RidgeQR(*system, cost.scale) for system in self._systems()]
         # Where each row's unknowns sit among all the weights, which run round by round.
         width = 1 if self.family == "fir" else self._support.nnz
         places = np.arange(self._count * width).reshape(self._count, width)
-        cuts = self._support.indptr[1 : len(self._factors)]
+        cuts = self._support.indptr[1 : len(self._row_factors)]
         self._places = [block.ravel() for block in np.hsplit(places, cuts)]
-        self._models: dict[bool, LeastSquaresModel] = {}
-        self._is_complex = np.iscomplexobj(self._factors[0].triangle)
+        super().__init__(shift, options)
 
     def _check_size(self) -> None:
         advice = "Without l1, constraints or a penalty, solver 'auto' has no such limit."
@@ -122,81 +129,78 @@ class LinearProblem:
                 f"{MOST_FACTOR_ENTRIES:.1e} and {MOST_STATE_ENTRIES:.1e}. {advice}"
             )
 
-    @property
-    def problem(self) -> cp.Problem:
-        return self._model.problem
+    def _needs_complex(self) -> bool:
+        return np.iscomplexobj(self._row_factors[0].triangle)
 
-    @property
-    def _model(self) -> LeastSquaresModel:
-        if self._is_complex not in self._models:
-            blocks = [sparse.coo_array(factor.triangle) for factor in self._factors]
-            stacked = sparse.block_diag(blocks, format="csc")
-            shared = np.ones((self.shift.nodes, 1)) if self.family == "fir" else None
-            self._models[self._is_complex] = LeastSquaresModel(
-                sparse.csr_array(stacked[:, np.argsort(np.concatenate(self._places))]),
-                self._is_complex,
-                lambda vector: Weights(vector, self._support, self._diffusion, shared),
-                self._options.constraints,
-                self._options.penalty,
-            )
-        return self._models[self._is_complex]
+    def _factorise(self) -> Sparse:
+        blocks = [sparse.coo_array(factor.triangle) for factor in self._row_factors]
+        stacked = sparse.block_diag(blocks, format="csc")
+        return sparse.csr_array(stacked[:, np.argsort(np.concatenate(self._places))])
 
-    def solve(
-        self,
-        target: Any,
-        *,
-        l1: float = 0.0,
-        ridge: float = 0.0,
-        refit: bool = False,
-        solver: str = "CLARABEL",
-    ) -> Result:
-        """Design for `target`. Another call with the same solver does not compile again."""
-        started = time.perf_counter()
-        goal = Goal(self.shift, target)
-        draft = self._draft(goal, Options(l1=l1, ridge=ridge, refit=refit, solver=solver))
-        return replace(score(draft, goal, 0.0), time=time.perf_counter() - started)
+    def _project(self) -> tuple[Array, float]:
+        projected = map(RidgeQR.project, self._row_factors, self._rights())
+        return np.concatenate(list(projected))[:, 0], energy(self._cost.coloured(self._goal.matrix))
 
-    def _draft(self, goal: Goal, options: Options) -> Draft:
-        solver = cone_solver(options.solver)
-        rights = self._rights(goal)
-        target = np.concatenate(list(map(RidgeQR.project, self._factors, rights)))[:, 0]
-        self._is_complex = np.iscomplexobj(target)
-        weights, status = self._model.solve(target, options.l1, options.ridge, solver)
-        if options.l1 and options.refit and self._model.has_user_terms:
-            weights, status = self._model.refit(weights != 0, solver)
-        elif options.l1 and options.refit:
-            self._refit(weights, rights, options.ridge)
-        details: dict[str, float] = {}
-        if options.l1:
-            details["removed_weights"] = int(np.sum(weights == 0))
-        if self._model.penalty is not None:
-            details["penalty"] = float(np.ravel(self._model.penalty.value)[0])
-        notes: tuple[str, ...] = ()
-        is_plain = not (options.l1 or options.ridge or self._model.has_user_terms)
-        if is_plain and self._stops_short(weights, target, goal):
-            status = "inaccurate"
-            notes = (f"{solver} stopped over 1% above the optimum, which solver 'direct' reaches",)
+    def _describe(self, variable: cp.Variable) -> Weights:
+        shared = np.ones((self.shift.nodes, 1)) if self.family == "fir" else None
+        return Weights(variable, self._support, self._diffusion, shared)
+
+    def _filter(self, weights: Array, solver: str, status: str) -> Draft:
+        details = {"removed_weights": int(np.sum(weights == 0))} if self.l1.value else {}
         return readout_draft(
-            goal,
-            self.family,
-            self._diffusion,
-            weights.reshape(self._count, -1),
-            self._cost,
-            solver=solver,
-            status=status,
-            notes=notes,
-            to_powers=self._to_powers,
-            details=details,
-        )
+            self._goal, self.family, self._diffusion, weights.reshape(self._count, -1), self._cost,
+            solver=solver, status=status, to_powers=self._to_powers, details=details,
+        )  # fmt: skip
 
-    def _stops_short(self, weights: Array, target: Array, goal: Goal) -> bool:
+    def _optimise(self, options: Options) -> Draft:
+        if options.solver == "direct":
+            if options.l1 or self._user_terms:
+                raise ValueError("solver 'direct' cannot handle l1, constraints or a penalty")
+            return self._refit(np.ones(self._theta.size, bool), "direct", options)
+        draft = super()._optimise(options)
+        if options.l1 and options.refit:
+            return self._refit(draft.weights.ravel() != 0, draft.solver, options)
+        if not (options.l1 or options.ridge or self._user_terms) and self._stops_short():
+            note = (
+                f"{draft.solver} stopped over 1% above the optimum, which solver 'direct' reaches"
+            )
+            return replace(draft, status="inaccurate", notes=(note,))
+        return draft
+
+    def _stops_short(self) -> bool:
         """Without further terms the optimum has Rθ = c, so what is left of that is the gap."""
-        reached = [
-            f.triangle @ weights[at] for f, at in zip(self._factors, self._places, strict=True)
-        ]
-        whole = energy(self._cost.coloured(goal.matrix))
-        least = whole - energy(target)
-        return energy(np.concatenate(reached) - target) > 0.01 * least + 1e-12 * whole
+        least, whole = self._data["out of reach"], energy(self._cost.coloured(self._goal.matrix))
+        return bool(self.objective.value - least > 0.01 * least + 1e-12 * whole)
+
+    def _refit(self, kept: Array, solver: str, options: Options) -> Draft:
+        """Solve without ℓ1, on the kept weights alone."""
+        status, theta = "optimal", self._theta
+        if self._user_terms:
+            rules = [] if kept.all() else [theta[np.flatnonzero(~kept)] == 0]
+            rules += self.problem.constraints
+            narrowed = ScaledProblem(self.objective.expr, rules, self._units, is_cached=False)
+            self.l1.value = 0.0
+            try:
+                status = solve_cone(narrowed, solver, options.solver_options)
+            finally:
+                self.l1.value = options.l1
+            theta.value = np.where(kept, theta.value, 0)
+        else:
+            theta.value = self._solve_rows(kept, options.ridge)
+        return self._checked(solver, status)
+
+    def _solve_rows(self, kept: Array, ridge: float) -> Array:
+        weights = np.zeros(len(kept), complex if self._is_complex else float)
+        parts = zip(self._systems(), self._places, self._rights(), strict=True)
+        for (matrix, noise), places, right in parts:
+            if len(free := np.flatnonzero(kept[places])):
+                penalty: float | Array = ridge
+                if isinstance(noise, np.ndarray):
+                    penalty = noise[np.ix_(free, free)] + ridge * np.eye(len(free))
+                weights[places[free]] = nested_least_squares(
+                    matrix[:, free], right, [len(free)], penalty, self._cost.scale
+                )[0][:, 0]
+        return weights
 
     def _systems(self) -> Iterator[tuple[Array, float | Array]]:
         """The matrix and the noise penalty of each independent part of the problem."""
@@ -206,23 +210,11 @@ class LinearProblem:
         for row, penalty in enumerate(self._rows.penalties(unsent=int(self.family == "nv"))):
             yield self._rows.matrix(row), penalty
 
-    def _rights(self, goal: Goal) -> list[Array]:
-        targets = self._cost.coloured(goal.matrix)[None]
+    def _rights(self) -> list[Array]:
+        targets = self._cost.coloured(self._goal.matrix)[None]
         if self.family == "fir":
             return [targets.reshape(-1, 1)]
         return [self._rows.right(row, targets) for row in range(len(self._rows))]
-
-    def _refit(self, weights: Array, rights: list[Array], ridge: float) -> None:
-        parts = zip(self._systems(), self._places, rights, strict=True)
-        for (matrix, noise), places, right in parts:
-            kept = np.flatnonzero(weights[places])
-            if len(kept):
-                penalty: float | Array = ridge
-                if isinstance(noise, np.ndarray):
-                    penalty = noise[np.ix_(kept, kept)] + ridge * np.eye(len(kept))
-                weights[places[kept]] = nested_least_squares(
-                    matrix[:, kept], right, [len(kept)], penalty, self._cost.scale
-                )[0][:, 0]
 
 
 class FIRProblem(LinearProblem):
@@ -255,3 +247,17 @@ class CEVProblem(LinearProblem):
 
 
 PROBLEMS = {problem.family: problem for problem in (FIRProblem, NVProblem, CEVProblem)}
+
+
+def readout_problem(
+    family: str, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
+) -> LinearProblem:
+    """The problem for checked options. With `diffusion`, it reads those states, not polynomials."""
+    problem = PROBLEMS[family].__new__(PROBLEMS[family])
+    problem._prepare(shift, order, options, diffusion)
+    return problem
+
+
+# TODO: remove once families/ calls readout_problem and draft.
+LinearProblem._from_options = classmethod(lambda cls, *a: readout_problem(cls.family, *a))  # type: ignore
+LinearProblem._draft = LinearProblem.draft  # type: ignore

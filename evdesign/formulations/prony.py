@@ -1,25 +1,28 @@
 """The convex designs of the edge-variant ARMA filter y ← Φ₁y + Φ₀x."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from evdesign._base.checks import as_sparse
+from evdesign._base.checks import as_array, as_sparse
 from evdesign._base.progress import Deadline
-from evdesign._base.types import Array
-from evdesign.families import FAMILIES, canonical_solver
+from evdesign._base.types import Array, Sparse
 from evdesign.filters import ARMAFilter
+from evdesign.filters.base import energy
 from evdesign.fitting.goal import Goal
-from evdesign.fitting.options import Options
-from evdesign.fitting.scoring import Draft, score
-from evdesign.formulations.cone import cone_solver
-from evdesign.formulations.limits import check_cone_size
-from evdesign.formulations.support import Model, SupportProblem, on_support
+from evdesign.fitting.options import DEFAULT_CONE_SOLVER, Options
+from evdesign.fitting.scoring import Draft
+from evdesign.formulations.base import DesignProblem, Model
+from evdesign.formulations.cone import ScaledProblem, check_cone_size
+from evdesign.formulations.recursion import RecursionProblem
+from evdesign.formulations.weights import Weights, is_cacheable
 from evdesign.result import Result
-from evdesign.solvers.ball import DEFAULT_DELTA, spectral_norm
+from evdesign.shift import Shift
+from evdesign.solvers.ball import spectral_norm
 from evdesign.solvers.ev_arma import design_recursion
 
 LARGEST_AUTO_CONE = 32
@@ -29,13 +32,14 @@ ADMM is the faster at every size, but stops within 0.3% of the optimum. Up to he
 the optimum itself in about a tenth of a second: see ``python -m benchmarks.solvers``.
 """
 
-_TIME_SETTING = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+_ADVICE = "Use solver='admm' or 'auto'."
 
 
-class PronyProblem(SupportProblem):
+class PronyProblem(RecursionProblem):
     """Minimise ‖H − Φ₁H − Φ₀‖_F subject to ‖Φ₁‖₂ ≤ δ, with Φ₁ and Φ₀ on the support of S + I.
 
-    H and δ are the Parameters ``target`` and ``delta``.
+    The Parameters are `target` and `delta`, and ``weights.matrices`` are Φ₁ and Φ₀. `solve` also
+    takes the solver ``"admm"``, which ``"auto"`` chooses above 16 nodes.
 
     Examples
     --------
@@ -47,85 +51,135 @@ class PronyProblem(SupportProblem):
     """
 
     family = "ev-arma"
+    _OWN_SOLVERS = ("admm",)
 
-    def solve(self, target: Any, delta: float = DEFAULT_DELTA, solver: str = "auto") -> Result:
-        """Return Prony's filter, unrefined. `solver` is "auto", "admm" or a CVXPY solver."""
-        started = time.perf_counter()
-        checked = Options(delta=delta, solver=solver)
-        solver = canonical_solver(checked.solver, FAMILIES["ev-arma"].solvers)
-        goal = Goal(self.shift, target)
-        draft = self._draft(goal, Options(delta=delta, solver=solver, refine=False))
-        return score(draft, goal, time.perf_counter() - started)
-
-    def _draft(self, goal: Goal, options: Options) -> Draft:
-        solver, advice = options.solver, "Use solver='admm' or 'auto'."
-        if solver.isupper():  # refuse what is too large even if real, before the target is formed
-            check_cone_size(2 * self.shift.nodes, solver, advice)
-        self._complex = goal.dtype.kind == "c"
-        order = self.shift.nodes * (4 if self._complex else 2)
-        if solver == "admm" or (solver == "auto" and order > LARGEST_AUTO_CONE):
-            return design_recursion(goal, options, None, "admm")
-        solver = cone_solver(solver)
-        check_cone_size(order, solver, advice)
-        return design_recursion(goal, options, partial(self._feedback, solver), solver)
-
-    def _feedback(
-        self, solver: str, target: Array, delta: float, deadline: Deadline
-    ) -> tuple[Array, str]:
-        # SCS takes ten times as long to reach the accuracy that suits the linear families.
-        settings = {"eps_abs": 1e-6, "eps_rel": 1e-6} if solver == "SCS" else {}
-        if solver in _TIME_SETTING and np.isfinite(deadline.remaining):
-            settings[_TIME_SETTING[solver]] = max(deadline.remaining, 1e-3)
-        return self._solve({"target": _rescaled(target), "delta": delta}, solver, **settings)
+    def __init__(self, shift: Any) -> None:
+        super().__init__(shift)
 
     def _build(self) -> Model:
-        target, delta = self._square("target"), cp.Parameter(nonneg=True, name="delta")
-        weights = self._weights("feedback")
-        feedback = on_support(self.shift, weights)
-        feedforward = on_support(self.shift, self._weights("feedforward"))
-        cost = cp.norm(cp.vec(target - feedback @ target - feedforward, order="C"))
-        return Model(cp.Problem(cp.Minimize(cost), [cp.sigma_max(feedback) <= delta]), weights)
+        size = self.shift.support.nnz
+        variables = self._variable("feedback", size), self._variable("feedforward", size)
+        weights = Weights(cp.hstack(variables), self.shift.support, None)
+        feedback, feedforward = weights.matrices
+
+        cost = cp.norm(cp.vec(self.target - feedback @ self.target - feedforward, order="C"))
+        stable = cp.sigma_max(feedback) <= self.delta
+
+        is_cached = is_cacheable(self.shift.support, self._is_complex)
+        return Model(ScaledProblem(cost, [stable], is_cached=is_cached), variables, weights)
+
+    def draft(self, goal: Goal, options: Options) -> Draft:
+        """:meta private:"""
+        if options.cone_solver:  # refuse what is too large even if real, before H is formed
+            check_cone_size(2 * self.shift.nodes, options.cone_solver, _ADVICE)
+        return super().draft(goal, options)
+
+    def _optimise(self, options: Options) -> Draft:
+        cone = self.shift.nodes * (4 if self._is_complex else 2)
+        if options.solver == "admm" or (options.solver == "auto" and cone > LARGEST_AUTO_CONE):
+            draft = design_recursion(self._goal, options, None, "admm")
+        else:
+            solver = options.cone_solver or DEFAULT_CONE_SOLVER
+            check_cone_size(cone, solver, _ADVICE)
+            draft = design_recursion(
+                self._goal, options, partial(self._feedback, solver, options), solver
+            )
+        fitted, places = draft.filter, self.shift.support.tocoo().coords
+        assert isinstance(fitted, ARMAFilter)
+        self.feedback.value = fitted.feedback[places]
+        self.feedforward.value = fitted.feedforward[places]
+        return draft
+
+    def _feedback(self, solver: str, options: Options, deadline: Deadline) -> tuple[Array, str]:
+        # SCS takes ten times as long to reach the accuracy that suits the linear families.
+        settings = {"eps_abs": 1e-6, "eps_rel": 1e-6} if solver == "SCS" else {}
+        if solver in ("CLARABEL", "SCS") and np.isfinite(deadline.remaining):
+            settings["time_limit"] = max(deadline.remaining, 1e-3)
+        status = self._run(solver, {**settings, **options.solver_options})
+        return self._value(self.feedback), status
+
+    def _read(self, solver: str, status: str) -> Draft:
+        feedback, feedforward = map(self.shift.on_support, map(self._value, self._model.variables))
+        feedback = feedback * self._repair(spectral_norm(feedback))
+        target = self._goal.matrix
+        residual = energy(target - feedback @ target - feedforward.toarray()) ** 0.5
+        draft = _arma_draft(self.shift, feedback, feedforward, solver, status)
+        return replace(draft, details={"prony_residual": residual})
 
 
-class ShanksProblem(SupportProblem):
+class ShanksProblem(DesignProblem):
     """Minimise the true error ‖H − (I − Φ₁)⁻¹Φ₀‖_F over Φ₀, for a given Φ₁.
 
-    H and (I − Φ₁)⁻¹ are the Parameters ``target`` and ``inverse``.
+    The Parameters are `target` and `feedback`, and ``weights.matrices[0]`` is Φ₀.
     """
 
     family = "ev-arma"
 
-    def solve(self, target: Any, feedback: Any, solver: str = "auto") -> Result:
-        """Return the best filter that has this `feedback`. `solver` is a CVXPY solver."""
-        started, shift = time.perf_counter(), self.shift
-        solver, feedback = cone_solver(solver), as_sparse(feedback, "feedback")
-        if feedback.shape != shift.support.shape or ((feedback != 0) > shift.support).nnz:
-            raise ValueError("feedback must have the size of the shift, and the support of S + I")
-        rate = spectral_norm(feedback)
-        if rate >= 1:
-            raise ValueError(f"feedback must have a spectral norm below 1, got {rate:.6g}")
-        goal = Goal(shift, target)
-        self._complex = "c" in (goal.dtype.kind, feedback.dtype.kind)
-        inverse = np.linalg.inv(np.eye(shift.nodes) - feedback.toarray())
-        weights, status = self._solve(
-            {"target": _rescaled(goal.matrix), "inverse": inverse}, solver
-        )
-        feedforward = shift.on_support(weights * _scale(goal.matrix))
-        fitted = ARMAFilter(feedback, feedforward, rate=rate, family="ev-arma", labels=shift.labels)
-        draft = Draft(fitted, np.r_[feedback.data, feedforward.data], solver, status)
-        return score(draft, goal, time.perf_counter() - started)
+    def __init__(self, shift: Any) -> None:
+        self._given: Sparse | None = None
+        super().__init__(shift)
+
+    @property
+    def feedback(self) -> cp.Parameter:
+        """The N × N matrix Φ₁."""
+        return self._square("feedback")
+
+    def set(self, target: Any = None, feedback: Any = None) -> None:
+        """Fill the Parameters. `target` is anything that `evdesign.design` takes."""
+        self._given = self._checked(self.feedback.value if feedback is None else feedback)
+        self._set(target)
+        self.feedback.value = self._given.toarray()
+
+    def solve(
+        self, target: Any = None, feedback: Any = None, solver: str = "auto", **settings: Any
+    ) -> Result:
+        """`set`, solve, and return the best filter that has this `feedback`."""
+        started = time.perf_counter()
+        self.set(target, feedback)
+        return self._solve(started, solver, settings)
 
     def _build(self) -> Model:
-        weights = self._weights("feedforward")
-        error = self._square("target") - self._square("inverse") @ on_support(self.shift, weights)
-        return Model(cp.Problem(cp.Minimize(cp.norm(cp.vec(error, order="C")))), weights)
+        variable = self._variable("feedforward", self.shift.support.nnz)
+        weights, shape = Weights(variable, self.shift.support, None), self.shift.support.shape
+        inverse = self._computed(self._inverse, "inverse", shape)
+
+        cost = cp.norm(cp.vec(self.target - inverse @ weights.matrices[0], order="C"))
+
+        is_cached = is_cacheable(self.shift.support, self._is_complex)
+        return Model(ScaledProblem(cost, [], self._units, is_cached), (variable,), weights)
+
+    def _inverse(self) -> Array | None:
+        if self.feedback.value is None:
+            return None
+        return np.linalg.inv(np.eye(self.shift.nodes) - as_array(self.feedback.value, "feedback"))
+
+    def _units(self) -> tuple[float, float]:
+        return (self._goal.energy**0.5,) * 2
+
+    def _needs_complex(self) -> bool:
+        return super()._needs_complex() or (
+            self._given is not None and self._given.dtype.kind == "c"
+        )
+
+    def _read(self, solver: str, status: str) -> Draft:
+        feedforward = self.shift.on_support(self._value(self._model.variables[0]))
+        feedback = self._checked(self.feedback.value)
+        return _arma_draft(self.shift, feedback, feedforward, solver, status)
+
+    def _checked(self, matrix: Any) -> Sparse:
+        if matrix is None:
+            raise ValueError("the problem has no feedback: give it to set or solve")
+        feedback, support = as_sparse(matrix, "feedback"), self.shift.support
+        if feedback.shape != support.shape or ((feedback != 0) > support).nnz:
+            raise ValueError("feedback must have the size of the shift, and the support of S + I")
+        if (rate := spectral_norm(feedback)) >= 1:
+            raise ValueError(f"feedback must have a spectral norm below 1, got {rate:.6g}")
+        return feedback
 
 
-def _scale(target: Array) -> float:
-    """A power of 1024 near the size of the target, so one of ordinary size is left as it is."""
-    return float(1024.0 ** np.round(np.log2(np.linalg.norm(target)) / 10))
-
-
-def _rescaled(target: Array) -> Array:
-    """The solvers' tolerances are absolute."""
-    return target / _scale(target)
+def _arma_draft(
+    shift: Shift, feedback: Sparse, feedforward: Sparse, solver: str, status: str
+) -> Draft:
+    rate = spectral_norm(feedback)
+    fitted = ARMAFilter(feedback, feedforward, rate=rate, family="ev-arma", labels=shift.labels)
+    return Draft(fitted, np.r_[feedback.data, feedforward.data], solver, status)

@@ -11,9 +11,12 @@ from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import as_signals
 from evdesign.filters.diffusion import Diffusion
 
+# CVXPY's map from Parameters to solver data takes memory in proportion to N² × weights.
+_LARGEST_CACHED_MAP = 3 * 10**7
+
 
 class Weights:
-    """What a ``constraints`` or ``penalty`` function is given.
+    """The `weights` of a problem, and what a ``constraints`` or ``penalty`` function is given.
 
     Attributes
     ----------
@@ -21,6 +24,7 @@ class Weights:
         All the weights, round by round.
     matrices : list of cvxpy.Expression
         The N × N matrix that reads each state. For ``fir`` and ``nv`` it is diagonal.
+        A recursive filter has Φ₁ and Φ₀, and a block step the one matrix that it refits.
 
     Examples
     --------
@@ -38,7 +42,7 @@ class Weights:
         self,
         vector: cp.Expression,
         support: Sparse,
-        diffusion: Diffusion,
+        diffusion: Diffusion | None,
         entries: Sparse | Array | None = None,
     ) -> None:
         """`entries` maps one round's weights to the entries of `support`, where they differ."""
@@ -51,10 +55,10 @@ class Weights:
         support, width = self._support, self._entries.shape[1]
         nodes = support.shape[0]
         places = support.row.astype(np.int64) * nodes + support.col
-        scatter = sparse.csr_array(
+        scatter = sparse.csc_array(
             (np.ones(support.nnz), (places, np.arange(support.nnz))), (nodes**2, support.nnz)
         )
-        scatter = scatter @ sparse.csr_array(self._entries)
+        scatter = scatter @ sparse.csc_array(self._entries)
         return [
             cp.reshape(scatter @ self.vector[first : first + width], (nodes, nodes), order="C")
             for first in range(0, self.vector.size, width)
@@ -62,6 +66,8 @@ class Weights:
 
     def apply(self, x: ArrayLike) -> cp.Expression:
         """The filter's output for known signals `x`, of shape (N,) or (N, signals)."""
+        if self._diffusion is None:
+            raise ValueError("apply needs a family whose output is linear in all of its weights")
         support = self._support
         signals = as_signals(x, support.shape[0], self._diffusion.dtype)
         signals = signals.astype(np.result_type(signals, float))
@@ -73,3 +79,8 @@ class Weights:
             for state in self._diffusion.states(signals)
         ]
         return sparse.hstack(rounds, format="csr") @ self.vector
+
+
+def is_cacheable(support: Sparse, is_complex: bool) -> bool:
+    """Whether CVXPY can keep the product of an N × N Parameter with one matrix of weights."""
+    return support.shape[0] ** 2 * support.nnz * (4 if is_complex else 1) <= _LARGEST_CACHED_MAP

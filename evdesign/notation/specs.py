@@ -10,7 +10,7 @@ from scipy import sparse
 
 from evdesign import generators, io, targets
 from evdesign._base.checks import as_integer
-from evdesign.api import MOST_ROUNDS
+from evdesign.fitting.catalogue import MOST_ROUNDS
 from evdesign.graph import Graph
 
 

@@ -1,7 +1,7 @@
 """Find the fewest rounds that meet a tolerance."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -9,81 +9,118 @@ import numpy as np
 
 from evdesign._base.progress import Deadline
 from evdesign.errors import InfeasibleError, Interrupted
-from evdesign.families import FAMILIES
 from evdesign.filters.base import energy
+from evdesign.fitting.catalogue import FAMILIES
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.local import local_goal
+from evdesign.fitting.loss_bound import loss_bounds
 from evdesign.fitting.options import Options
+from evdesign.orders.designs import designs
 from evdesign.result import Result, scientific
-
-Designer = Callable[[Goal, str, Sequence[int], Options], Iterator[Result]]
 
 _MOST_EXTRA_ROUNDS = 200
 _MOST_LOCAL_ROUNDS = 30
+# Unless the user sets the highest order, this many infeasible ones end the search.
+_MOST_INFEASIBLE = 30
 # The search ends when doubling the order no longer takes this share off the error.
 _LEAST_GAIN = 0.01
+# The limit on lossy links is an estimate, so it rules an order out only by this factor.
+_LOSS_MARGIN = 2
 _NO_PATH = "the target joins nodes that no path joins (the graph is disconnected, or one-way)"
 
 
-def lowest_order(
-    goal: Goal, family: str, options: Options, most: int | None, designer: Designer
-) -> Result:
+def lowest_order(goal: Goal, family: str, options: Options, most: int | None) -> Result:
     """Try the orders that the locality bound allows, from the lowest, until one is enough."""
     assert options.tolerance is not None
-    tolerance, started = options.tolerance, time.perf_counter()
-    deadline = Deadline(options.time_limit)
-    first = FAMILIES[family].lowest_order
-    # The bound needs the dense target, which a local design does without.
-    view = None if FAMILIES[family].most_nodes else local_goal(goal, first, options.solver)
-    if view is None:
-        first = _first_possible_order(goal, family, tolerance, most)
-    elif (floor := view.across_components()) > tolerance:
-        raise _refusal(family, tolerance, _NO_PATH, floor)
-    if most is None:
-        most = first + _MOST_EXTRA_ROUNDS if view is None else _MOST_LOCAL_ROUNDS
+    started, deadline = time.perf_counter(), Deadline(options.time_limit)
+    orders = _possible_orders(goal, family, options, most)
     best: Result | None = None
-    while first <= most:
-        # Direct designs share one factorisation among a batch of orders.
-        batch = range(first, min(max(2 * first, first + 3), most) + 1)
-        earlier = best
-        for result in _within(deadline, goal, family, batch, options, designer):
-            if best is None or result.nse < best.nse:
-                best = result
-            best = replace(best, time=time.perf_counter() - started)
-            if result.status == "interrupted":
-                raise Interrupted([replace(best, status="interrupted")])
-            if result.nse <= tolerance:
-                return best
-            if deadline.passed:
-                note = f"the time limit came before the tolerance {tolerance:g} was met"
-                return replace(best, status="time limit", notes=(*best.notes, note))
-        assert best is not None
-        first = batch[-1] + 1
-        if earlier is not None and best.nse > (1 - _LEAST_GAIN) * earlier.nse:
-            break
-    assert best is not None
-    reason = "that is the highest order allowed" if first > most else "its error stopped falling"
+    refusal = None
+
+    def timed(result: Result) -> Result:
+        return replace(result, time=time.perf_counter() - started)
+
+    try:
+        for batch in _batches(orders):
+            earlier = best
+            for _, outcome in _within(deadline, goal, family, batch, options):
+                if isinstance(outcome, InfeasibleError):
+                    refusal = outcome
+                else:
+                    best = _better(best, outcome[0])
+                if best is not None and best.error <= options.tolerance:
+                    return timed(best)
+                if best is not None and deadline.passed:
+                    note = f"the time limit came before the tolerance {options.tolerance:g} was met"
+                    return replace(timed(best), status="time limit", notes=(*best.notes, note))
+            if best is None:
+                if deadline.passed or (most is None and batch[-1] >= orders[0] + _MOST_INFEASIBLE):
+                    break
+            elif earlier is not None and best.error > (1 - _LEAST_GAIN) * earlier.error:
+                break
+    except KeyboardInterrupt as stop:
+        for result in getattr(stop, "results", []):
+            best = _better(best, result)
+        if best is None:
+            raise
+        raise Interrupted([replace(timed(best), status="interrupted")]) from None
+    if best is None:
+        raise InfeasibleError(f"{family!r} is infeasible up to order {batch[-1]}: {refusal}")
+    is_last = batch[-1] == orders[-1]
+    reason = "that is the highest order allowed" if is_last else "its error stopped falling"
     raise InfeasibleError(
-        f"{family!r} does not reach NSE {tolerance:g} by order {first - 1}, and {reason}; "
-        f"the best NSE found is {scientific(best.nse)}, at order {best.order}"
+        f"{family!r} does not reach NSE {options.tolerance:g} by order {batch[-1]}, and {reason}; "
+        f"the best NSE found is {scientific(best.error)}, at order {best.order}"
     )
 
 
+def _better(best: Result | None, result: Result) -> Result:
+    return result if best is None or result.error < best.error else best
+
+
+def _batches(orders: range) -> Iterator[range]:
+    """Direct designs share one factorisation among a batch of orders."""
+    while orders:
+        size = max(orders[0] + 1, 4)
+        yield orders[:size]
+        orders = orders[size:]
+
+
 def _within(
-    deadline: Deadline,
-    goal: Goal,
-    family: str,
-    orders: range,
-    options: Options,
-    designer: Designer,
-) -> Iterator[Result]:
+    deadline: Deadline, goal: Goal, family: str, orders: range, options: Options
+) -> Iterator[tuple[int, list[Result] | InfeasibleError]]:
     """Under a time limit, give each order half of what is left, so that the next gets a turn."""
     if options.time_limit is None:
-        yield from designer(goal, family, orders, options)
+        yield from designs([goal], family, orders, options)
         return
     for order in orders:
         share = deadline.remaining if deadline.remaining < 1 else deadline.remaining / 2
-        yield from designer(goal, family, [order], replace(options, time_limit=max(share, 1e-6)))
+        yield from designs([goal], family, [order], replace(options, time_limit=max(share, 1e-6)))
+
+
+def _possible_orders(goal: Goal, family: str, options: Options, most: int | None) -> range:
+    tolerance, first = options.tolerance, FAMILIES[family].lowest_order
+    assert tolerance is not None
+    # The bound needs the dense target, which a local design does without.
+    is_dense = (
+        "direct" not in FAMILIES[family].solvers
+        or FAMILIES[family].most_nodes
+        or options.loss is not None
+    )
+    view = None if is_dense else local_goal(goal, first, options.solver)
+    if view is not None:
+        if (floor := view.across_components()) > tolerance:
+            raise _refusal(family, tolerance, _NO_PATH, floor)
+        return range(first, (_MOST_LOCAL_ROUNDS if most is None else most) + 1)
+    first = _first_possible_order(goal, family, tolerance, most)
+    last = first + _MOST_EXTRA_ROUNDS if most is None else most
+    if options.loss is None:
+        return range(first, last + 1)
+    limits = loss_bounds(goal.shift.support, options.loss, goal.matrix)
+    for order, limit in zip(range(last + 1), limits, strict=False):
+        if order >= first and limit <= _LOSS_MARGIN * tolerance:
+            return range(order, last + 1)
+    raise _refusal(family, tolerance, f"the links lose too much in {last} rounds", limit)
 
 
 def _refusal(family: str, tolerance: float, why: str, floor: float) -> InfeasibleError:

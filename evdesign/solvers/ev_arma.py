@@ -17,16 +17,16 @@ from evdesign.fitting.options import Options
 from evdesign.fitting.scoring import Draft
 from evdesign.solvers.ball import DEFAULT_DELTA, ROUNDING_NSE, quickest_equivalent, shrinkage
 from evdesign.solvers.prony import PronyRows, admm, fastest_exact
+from evdesign.solvers.search import Search
 from evdesign.solvers.shanks import (
     Recursion,
     TrueError,
     prony_feedforward,
     refinements,
 )
-from evdesign.solvers.watch import Watch
 
-ConeSolve = Callable[[Array, float, Deadline], tuple[Array, str]]
-"""Given H, δ and a deadline, return the entries of Φ₁ and the solver's status."""
+ConeSolve = Callable[[Deadline], tuple[Array, str]]
+"""Given a deadline, return the entries of Φ₁ and the solver's status."""
 
 _PRONY_GAP = 3e-3
 _RATE_GAP = 0.05
@@ -38,23 +38,23 @@ _SINGLE_THREAD_NODES = 500
 def design_recursion(goal: Goal, options: Options, cone: ConeSolve | None, solver: str) -> Draft:
     """Solve Prony's problem with `cone`, or else by ADMM, and refine the result if asked to."""
     with single_threaded_blas() if goal.shift.nodes <= _SINGLE_THREAD_NODES else nullcontext():
-        search = _Search(goal, options, solver)
-        with search.watch:
+        stages = _Stages(goal, options, solver)
+        with stages.search:
             # A solver that the user has named always runs. An exact filter then breaks its ties.
-            if options.solver.isupper():
-                search.fit(cone)
-                search.find_exact()
-            elif not search.find_exact():
-                search.fit(cone)
+            if options.cone_solver:
+                stages.fit(cone)
+                stages.find_exact()
+            elif not stages.find_exact():
+                stages.fit(cone)
             if options.refine:
-                search.refine()
-        return search.draft()
+                stages.refine()
+        return stages.draft()
 
 
-class _Search:
+class _Stages:
     def __init__(self, goal: Goal, options: Options, solver: str) -> None:
         self.goal, self.options, self.solver = goal, options, solver
-        self.watch = Watch(options)
+        self.search = Search("ev-arma", Deadline(options.time_limit), options.progress)
         self.delta = DEFAULT_DELTA if options.delta is None else float(options.delta)
         self.rows = PronyRows(goal.shift, goal.matrix)
         self.status = "optimal"
@@ -71,13 +71,13 @@ class _Search:
         """
         found = False
         brackets = islice(fastest_exact(self.rows, self.delta), _MOST_CHECKS)
-        for bracket in self.watch.steps(brackets, "exact fit"):
+        for bracket in self.search.steps(brackets, "exact fit"):
             found = shrinkage(bracket.value, self.delta) == 1
             if found:
                 self.prony_feedback = bracket.feedback
                 if bracket.gap <= _RATE_GAP or bracket.value < 1e-12:
                     break
-        if found and not self.options.solver.isupper():
+        if found and not self.options.cone_solver:
             self.solver = "admm"
         return found
 
@@ -85,15 +85,17 @@ class _Search:
         if self.delta == 0:
             return
         if cone is not None:
-            feedback, self.status = cone(self.goal.matrix, self.delta, self.watch.deadline)
+            feedback, self.status = cone(self.search.deadline)
             self.prony_feedback = feedback * shrinkage(self.rows.norm(feedback), self.delta)
-            self.watch.is_late()
+            self.search.is_late()
             return
-        for bracket in self.watch.steps(islice(admm(self.rows, self.delta), _MOST_CHECKS), "Prony"):
+        for bracket in self.search.steps(
+            islice(admm(self.rows, self.delta), _MOST_CHECKS), "Prony"
+        ):
             self.prony_feedback, self.gap = bracket.feedback, bracket.gap
             if bracket.gap <= _PRONY_GAP:
                 return
-        if not self.watch.stopped:
+        if not self.search.stopped:
             self.status = "inaccurate"
             self.notes.append(
                 f"ADMM did not prove Prony's residual within {_PRONY_GAP:.1%} of its optimum; "
@@ -103,7 +105,7 @@ class _Search:
     def refine(self) -> None:
         self.history.append(self.goal.nse(self._filter()))
         error = TrueError(self.goal.shift, self.goal.matrix)
-        for recursion in self.watch.steps(self._candidates(error), "refine"):
+        for recursion in self.search.steps(self._candidates(error), "refine"):
             if recursion.nse < self.history[-1]:
                 self.refined = recursion.feedback, recursion.feedforward
             self.history.append(min(recursion.nse, self.history[-1]))
@@ -119,7 +121,7 @@ class _Search:
         if self.delta > 0:
             # Prony's Φ₁ drifts towards I, which shrinks its residual and only slows the filter.
             start = quickest_equivalent(self.rows.identity, self.prony_feedback, self.rows.norm)
-            yield from refinements(self.rows, error, start, self.delta, self.watch.deadline)
+            yield from refinements(self.rows, error, start, self.delta, self.search.deadline)
 
     def draft(self) -> Draft:
         shift, target = self.goal.shift, self.goal.matrix
@@ -133,7 +135,7 @@ class _Search:
             fitted,
             np.r_[fitted.feedback.data, fitted.feedforward.data],
             self.solver,
-            self.watch.stopped or self.status,
+            self.search.stopped or self.status,
             tuple(self.history),
             tuple(self.notes),
             details,

@@ -16,7 +16,7 @@ MOST_DIRECT_WEIGHTS = 8000
 
 
 class StepTerms(NamedTuple):
-    """Changing Φ_i by unit·Δ leaves an error proportional to `error` − `left`·Δ·`right`.
+    """Changing Φ_i by unit·Δ leaves the error size·(`error` − `left`·Δ·`right`).
 
     All three have entries of at most 1, because solvers' tolerances are absolute.
     """
@@ -25,6 +25,7 @@ class StepTerms(NamedTuple):
     left: Array
     right: Array
     unit: float
+    size: float
 
 
 def step_terms(target: Array, matrices: Sequence[Sparse], index: int) -> StepTerms:
@@ -38,13 +39,13 @@ def step_terms(target: Array, matrices: Sequence[Sparse], index: int) -> StepTer
         left = identity + left @ matrix
     error = error - left @ (matrices[index] @ right)
     e, a, b = (float(np.abs(term).max()) or 1.0 for term in (error, left, right))
-    return StepTerms(error / e, left / a, right / b, e / (a * b))
+    return StepTerms(error / e, left / a, right / b, e / (a * b), e)
 
 
 def direct_step(support: Sparse, terms: StepTerms, damping: float) -> Array:
     """The change that `EVStepProblem` finds in the Frobenius norm, by its normal equations."""
     rows, columns = support.tocoo().coords
-    error, left, right, unit = terms
+    error, left, right, unit, _ = terms
     gram = (left.conj().T @ left)[np.ix_(rows, rows)]
     gram = gram * (right.conj() @ right.T)[np.ix_(columns, columns)]
     slope = (left.conj().T @ error @ right.conj().T)[rows, columns]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import linalg
 
-from evdesign._base.types import Array
+from evdesign._base.types import Array, Sparse
 from evdesign.filters import ARMAFilter
 from evdesign.filters.base import energy
 from evdesign.fitting.invariant_space import ModalGoal
@@ -59,25 +59,32 @@ class RationalFit:
         """The NSE with α₀ refitted."""
         return self.modal.floor + self._refit(feedback)[0]
 
+    def prony_feedforward(self, feedback: Array) -> Array:
+        """The α₀ of least residual."""
+        modified = self.modal.equations(self.modal.wanted * (1 - self.basis @ feedback))
+        return least_squares(self.modal.equations(self.basis), modified)
+
     def draft(self, prony: Array, refined: Array | None, solver: str, status: str) -> Draft:
-        space, shift, modal = self.space, self.space.shift, self.modal
+        """Prony's filter, or the refined one, with the α₀ that suits it."""
         feedback = self.bounded(prony if refined is None else refined)
         # The bound must hold for the stored matrix, not only for its model.
-        matrix = shift.on_support(space.entries(feedback))
-        rate = norm = spectral_norm(matrix)
-        if not shift.spectrum.unitary and norm > self.delta:
-            rate = float(np.abs(linalg.eigvals(matrix.toarray())).max())
-        factor = shrinkage(rate, self.delta)
-        feedback = factor * feedback
-        if refined is None:
-            modified = modal.equations(modal.wanted * (1 - self.basis @ feedback))
-            feedforward = least_squares(modal.equations(self.basis), modified)
-        else:
-            feedforward = self._refit(feedback)[1]
+        feedback = feedback * shrinkage(self._stored(feedback)[1], self.delta)
+        feedforward = (
+            self.prony_feedforward(feedback) if refined is None else self._refit(feedback)[1]
+        )
+        residual = energy(self.columns @ (self.identity - prony)) ** 0.5
+        return self.given(feedback, feedforward, residual, solver, status)
+
+    def given(
+        self, feedback: Array, feedforward: Array, residual: float, solver: str, status: str
+    ) -> Draft:
+        """The filter of these coefficients, as they are."""
+        space, shift = self.space, self.space.shift
+        matrix, rate, norm = self._stored(feedback)
         fitted = ARMAFilter(
-            factor * matrix,
+            matrix,
             shift.on_support(space.entries(feedforward)),
-            rate=factor * rate,
+            rate=rate,
             family="sieva",
             labels=shift.labels,
         )
@@ -90,12 +97,18 @@ class RationalFit:
             solver,
             status,
             notes=(note,) if norm > rate else (),
-            details={
-                "prony_residual": energy(self.columns @ (self.identity - prony)) ** 0.5,
-                "dimension": space.dimension,
-            },
+            details={"prony_residual": residual, "dimension": space.dimension},
             modal_response=self.basis @ feedforward / (1 - self.basis @ feedback),
         )
+
+    def _stored(self, feedback: Array) -> tuple[Sparse, float, float]:
+        """Φ₁, its rate and its norm."""
+        shift = self.space.shift
+        matrix = shift.on_support(self.space.entries(feedback))
+        rate = norm = spectral_norm(matrix)
+        if not shift.spectrum.unitary and norm > self.delta:
+            rate = float(np.abs(linalg.eigvals(matrix.toarray())).max())
+        return matrix, rate, norm
 
     def _beside(self, spanned: Array, gains: Array) -> Array:
         """The equations of `gains`, less what the columns of `spanned` can make up for."""

@@ -13,7 +13,7 @@ from matplotlib import image
 
 import evdesign as ev
 from evdesign.cli import main
-from evdesign.families import FAMILIES
+from evdesign.fitting.catalogue import FAMILIES
 from tests.oracles import nse
 
 

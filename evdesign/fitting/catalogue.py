@@ -1,0 +1,155 @@
+"""The table of families: what each is, and what it takes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from evdesign._base.checks import as_integer, check_choice
+from evdesign.fitting.options import OPTION_NAMES, Options
+from evdesign.shift import Shift
+
+MOST_ROUNDS = 1000
+DEFAULT_FAMILY = "cev"
+SWEPT_FAMILIES = ("fir", "nv", "cev")
+
+
+@dataclass(frozen=True)
+class Family:
+    """One row of the table.
+
+    Attributes
+    ----------
+    designer : str
+        Its function in `evdesign.families`, which yields a draft for each of some ascending
+        orders. A name, because most designers need CVXPY, which is slow to import.
+    solvers : tuple of str
+        Its own solvers. It also takes CVXPY's.
+    has_readout : bool
+        Whether its output is linear in weights that read the messages. Such a family designs
+        banks, band specifications and the worst case; its designer takes a list of goals.
+    recursive : bool
+        Whether it iterates to a limit. Its designer then gets no orders, and yields one draft.
+    """
+
+    summary: str
+    designer: str
+    options: frozenset[str]
+    solvers: tuple[str, ...]
+    most_nodes: int | None = None
+    lowest_order: int = 1
+    has_readout: bool = False
+    recursive: bool = False
+    shift_invariant: bool = False
+
+
+def _takes(*names: str) -> frozenset[str]:
+    return frozenset({"solver", "solver_options", "tolerance", "progress", *names})
+
+
+_TERMS = ("ridge", "constraints", "penalty")
+_READOUT = (*_TERMS, "covariance", "loss", "repeats", "exact_on", "norm", "executor", "time_limit")
+_SPARSE = ("l1", "refit", "noise")
+_SEARCH = ("seed", "time_limit", "initial")
+_RECURSION = ("delta", "refine")
+_ROW_SOLVERS = ("direct", "local")
+
+FAMILIES = {
+    "fir": Family(
+        "a polynomial of the shift", "linear:design_many",
+        _takes(*_READOUT, "basis", "method"), _ROW_SOLVERS,
+        lowest_order=0, has_readout=True, shift_invariant=True,
+    ),
+    "nv": Family(
+        "node-variant", "linear:design_many",
+        _takes(*_READOUT, *_SPARSE, "basis"), _ROW_SOLVERS, lowest_order=0, has_readout=True,
+    ),
+    "cev": Family(
+        "constrained edge-variant", "linear:design_many",
+        _takes(*_READOUT, *_SPARSE, "basis"), _ROW_SOLVERS, has_readout=True,
+    ),
+    "tev": Family(
+        "tapped edge-variant", "tev:design_tev_many",
+        _takes(*_READOUT, *_SPARSE, *_SEARCH), ("lbfgs", "local"), has_readout=True,
+    ),
+    "ev": Family(
+        "general edge-variant", "ev:design_ev",
+        _takes("norm", *_SEARCH), ("lbfgs", "block"), most_nodes=1000,
+    ),
+    "sicev": Family(
+        "shift-invariant cev", "invariant:design_sicev",
+        _takes(*_TERMS), ("direct",), most_nodes=3000, shift_invariant=True,
+    ),
+    "siev": Family(
+        "shift-invariant ev", "invariant:design_siev",
+        _takes("seed", "time_limit"), ("gauss-newton", "block"),
+        most_nodes=3000, shift_invariant=True,
+    ),
+    "arma": Family(
+        "classical recursive", "arma:design_arma",
+        _takes(*_RECURSION), (), recursive=True, shift_invariant=True,
+    ),
+    "ev-arma": Family(
+        "edge-variant recursive", "arma:design_ev_arma",
+        _takes(*_RECURSION, "time_limit"), ("admm",), most_nodes=3000, recursive=True,
+    ),
+    "sieva": Family(
+        "shift-invariant ev-arma", "invariant:design_sieva",
+        _takes(*_RECURSION, "time_limit"), (),
+        most_nodes=3000, recursive=True, shift_invariant=True,
+    ),
+}  # fmt: skip
+
+READOUT_FAMILIES = tuple(name for name, family in FAMILIES.items() if family.has_readout)
+
+
+def family_name(name: Any) -> str:
+    """A family's name as the table spells it. The paper writes them in capitals."""
+    spelled = name.lower() if isinstance(name, str) and name.lower() in FAMILIES else name
+    check_choice(spelled, "family", FAMILIES)
+    return spelled
+
+
+def takers(option: str) -> list[str]:
+    """The families that take an option."""
+    return [name for name, family in FAMILIES.items() if option in family.options]
+
+
+def check_family_size(name: str, nodes: int) -> None:
+    most = FAMILIES[name].most_nodes
+    if most is not None and nodes > most:
+        unlimited = ", ".join(map(repr, READOUT_FAMILIES))
+        raise ValueError(
+            f"family {name!r} needs dense N × N matrices, and is limited to {most} nodes; "
+            f"this graph has {nodes}. Use one of {unlimited}, which have no such limit"
+        )
+
+
+def checked_orders(orders: Iterable[Any], family: str) -> list[int]:
+    """Return the orders, distinct and ascending."""
+    lowest = FAMILIES[family].lowest_order
+    checked = sorted({as_integer(order, f"order of {family!r}", lowest) for order in orders})
+    if checked[-1] > MOST_ROUNDS:
+        raise ValueError(f"order must be at most {MOST_ROUNDS}, got {checked[-1]}")
+    return checked
+
+
+def options_by_family(
+    shift: Shift, families: Sequence[str], given: Mapping[str, Any]
+) -> dict[str, Options]:
+    """Hand each option to the families that take it. One that none takes is an error."""
+    for name in families:
+        check_family_size(name, shift.nodes)
+    for option, value in given.items():
+        if option not in OPTION_NAMES:
+            raise TypeError(f"unknown option {option!r}; choose from {', '.join(OPTION_NAMES)}")
+        if value is not None and not set(takers(option)) & set(families):
+            raise ValueError(
+                f"option {option!r} does not apply to family {' or '.join(map(repr, families))}; "
+                f"it is for {', '.join(takers(option))}"
+            )
+    chosen = {}
+    for name in families:
+        family = FAMILIES[name]
+        taken = {key: given[key] for key in family.options if given.get(key) is not None}
+        chosen[name] = Options(**taken).tied_to(shift, family.solvers)
+    return chosen
