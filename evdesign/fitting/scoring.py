@@ -23,7 +23,7 @@ from evdesign.result import Result
 
 # An ARMA result counts the rounds to this squared relative distance from its limit.
 DEFAULT_ARMA_TOLERANCE = 1e-12
-NO_PATH = "the target joins nodes that no path joins (the graph is disconnected, or one-way)"
+_MOST_PROBES = 16
 
 
 @dataclass(frozen=True, eq=False)
