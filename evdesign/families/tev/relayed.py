@@ -1,0 +1,171 @@
+"""``tev`` for a target of rank one, on a graph of any size: the filter is built, not searched for."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from evdesign._base.progress import Deadline
+from evdesign._base.types import Array, Sparse
+from evdesign.filters import FIRFilter
+from evdesign.filters.base import energy
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.rank_one import RankOne
+from evdesign.fitting.scoring import Draft
+from evdesign.fitting.shares import shares_beyond
+from evdesign.fitting.starts import MOST_STATE_ENTRIES
+from evdesign.solvers.pieces import Piece, connected_pieces, share_out
+from evdesign.solvers.relay import Links, Relay
+
+_PROBES = 8
+
+
+class Relays:
+    """The relays of one target, planned for `order`, or with None for as few rounds as possible.
+
+    Attributes
+    ----------
+    floor : float
+        The share of the target that joins separate pieces of the graph.
+    """
+
+    def __init__(
+        self, goal: Goal, target: RankOne, order: int | None, seconds: float | None, seed: int
+    ) -> None:
+        self._goal, self._target, self._support = goal, target, goal.shift.support
+        self._deadline, self._interrupted = Deadline(seconds), False
+        everyone, random = np.arange(goal.shift.nodes), np.random.default_rng(seed)
+        self._pieces = [
+            Piece(self._support, nodes, target)
+            for _, nodes in connected_pieces(self._support, everyone, target)
+        ]
+        group = everyone.copy()
+        for piece in self._pieces:
+            group[piece.nodes] = piece.nodes[0]
+        self.floor = self._missed(group, group)
+        try:
+            for piece in self._pieces:
+                piece.plan(order, self._deadline, random)
+        except KeyboardInterrupt:
+            if not self._pieces[0].complete:
+                raise
+            self._interrupted = True
+
+    @property
+    def tree_order(self) -> float:
+        """The rounds up a tree and down again. Infinite if one-way links leave it no root."""
+        return max((p.complete[0].order if p.complete else np.inf for p in self._pieces), default=1)
+
+    def fit(self, order: int) -> bool:
+        """Whether a relay of this order is as good as any filter."""
+        return all(piece.fits(order) for piece in self._pieces)
+
+    def lowest_order(self, tolerance: float, most: int | None) -> int | None:
+        """The fewest rounds, up to `most`, in which these relays meet the tolerance, if they do."""
+
+        def meets(order: int) -> bool:
+            return self.floor + sum(piece.best(order)[0] for piece in self._pieces) <= tolerance
+
+        last = min(self.tree_order, 2 * self._goal.shift.nodes, most or np.inf)
+        order = bisect_left(range(int(last) + 1), True, lo=1, key=meets)
+        return order if order <= last else None
+
+    def draft(self, order: int) -> Draft:
+        """The best filter of this order that relays give."""
+        shift, target = self._goal.shift, self._target
+        if order * shift.nodes > MOST_STATE_ENTRIES:
+            raise ValueError(
+                f"{order} rounds on {shift.nodes} nodes are too many for 'tev': rounds × nodes "
+                f"is limited to {MOST_STATE_ENTRIES}"
+            )
+        relays = list(share_out(self._support, self._pieces, target, order, self._deadline))
+        summed_in, served_by = _groups(relays, shift.nodes)
+        fitted = self._filter(relays, np.flatnonzero(summed_in < shift.nodes), order)
+        missed = self._missed(summed_in, served_by)
+        nse = missed + self._rounding(fitted, summed_in, served_by)
+        fits = self.fit(order)
+        status = "partial" if not fits else "at the bound" if missed else "exact"
+        return Draft(
+            fitted,
+            np.concatenate([matrix.data for matrix in fitted.diffusion + fitted.readout]),
+            "relay",
+            "interrupted" if self._interrupted else status,
+            notes=() if fits else self._notes(),
+            details=self._details(),
+            nse=nse,
+            bound=missed if fits else partial(_bound, target, self._support, order, nse),
+        )
+
+    def _filter(self, relays: Iterable[tuple[Array, Relay]], alone: Array, order: int) -> FIRFilter:
+        shift, shares = self._goal.shift, self._target.shares
+        gains = self._target.size * self._target.gains
+        parts = defaultdict(list, {(0, 1): [Links(alone, alone, (gains * shares)[alone])]})
+        for nodes, relay in relays:
+            for k, layer, (rows, columns, values) in relay.weights(gains[nodes], shares[nodes]):
+                parts[k, layer].append(Links(nodes[rows], nodes[columns], values))
+
+        def matrix(k: int, layer: int) -> Sparse:
+            if not parts[k, layer]:
+                return sparse.csr_array(self._support.shape)
+            rows, columns, values = map(np.concatenate, zip(*parts.pop((k, layer)), strict=True))
+            return sparse.csr_array((values, (rows, columns)), self._support.shape)
+
+        return FIRFilter(
+            shift.nodes,
+            family="tev",
+            diffusion=[matrix(k, 0) for k in range(order - 1)],
+            readout=[matrix(k, 1) for k in range(order)],
+            labels=shift.labels,
+        )
+
+    def _missed(self, summed_in: Array, served_by: Array) -> float:
+        """The share of the target in pairs of nodes that are not in one group."""
+        size = max(summed_in.max(), served_by.max()) + 1
+        sent = np.bincount(summed_in, np.abs(self._target.shares) ** 2, size)
+        wanted = np.pad(np.bincount(served_by, np.abs(self._target.gains) ** 2, size), 1)
+        # Adding up the others, unlike subtracting from 1, keeps a tiny share.
+        others = shares_beyond(wanted)[1:] + shares_beyond(wanted[::-1])[::-1][:-1]
+        return float(sent @ others)
+
+    def _rounding(self, fitted: FIRFilter, summed_in: Array, served_by: Array) -> float:
+        """The NSE between the filter as it runs and the sums that it stands for."""
+        target, nodes = self._target, fitted.nodes
+        signals = np.random.default_rng(1).standard_normal((nodes, _PROBES))
+        sums = np.zeros((max(summed_in.max(), served_by.max()) + 1, _PROBES), target.shares.dtype)
+        np.add.at(sums, summed_in, target.shares[:, None] * signals)
+        errors = fitted.apply(signals) / target.size - target.gains[:, None] * sums[served_by]
+        return energy(errors) / _PROBES
+
+    def _details(self) -> dict[str, float]:
+        diameters = [piece.distances.diameter(self._deadline) for piece in self._pieces]
+        known = [each for each in diameters if each is not None and np.isfinite(each)]
+        return {"diameter": int(max(known))} if known and known == diameters else {}
+
+    def _notes(self) -> tuple[str, ...]:
+        shortest = [piece.complete[-1].order for piece in self._pieces if piece.complete]
+        cure = "no node hears all sources and reaches all receivers"
+        if len(shortest) == len(self._pieces):
+            cure = f"order {max(shortest)} leaves out nothing that a path could bring"
+        notes: tuple[str, ...] = (f"each node gets only the sum over a region around it; {cure}",)
+        if not self._target.bound_is_exact(self._support):
+            notes += ("the bound may be estimated from a sample of the nodes",)
+        return notes
+
+
+def _groups(relays: Iterable[tuple[Array, Relay]], size: int) -> tuple[Array, Array]:
+    """For each node, the group whose sum it adds to, and the group whose sum it gets.
+
+    A node that no relay needs is a group of its own, with a number below `size`.
+    """
+    summed_in, served_by = np.arange(size), np.arange(size)
+    for group, (nodes, relay) in enumerate(relays, size + 2):
+        summed_in[nodes[relay.busy]], served_by[nodes[relay.busy]] = size, size + 1
+        summed_in[nodes[relay.summed]] = served_by[nodes[relay.served]] = group
+    return summed_in, served_by
+
+
+def _bound(target: RankOne, support: Sparse, order: int, nse: float) -> float:
+    return min(target.bound(support, order), nse)  # an estimate may lie just above the error
