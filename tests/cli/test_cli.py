@@ -12,20 +12,8 @@ import pytest
 from matplotlib import image
 
 import evdesign as ev
-from evdesign.cli import main
 from evdesign.fitting.catalogue import FAMILIES
 from tests.oracles import nse
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, *more):
-        status = main([*line.split(), *map(str, more)])
-        return status, *capsys.readouterr()
-
-    return call
 
 
 def test_the_main_job_on_the_molene_temperatures(run, data):
