@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from evdesign import baselines, deploy, formulations, generators, io, plot, targets
     from evdesign.api import design, l1_path, sweep
     from evdesign.banks import BankResult, design_bank
+    from evdesign.benchmarking import Benchmark, Trial, benchmark
     from evdesign.comparison import Sweep
     from evdesign.errors import InfeasibleError, Interrupted, SolverError
     from evdesign.filters import ARMAFilter, FilterBank, FIRFilter, load
@@ -22,15 +23,16 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "ARMAFilter", "BankResult", "FIRFilter", "FilterBank", "Graph", "InfeasibleError",
-    "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "baselines", "deploy",
-    "design", "design_bank", "formulations", "generators", "io", "l1_path", "load",
-    "load_problem", "plot", "read_graph", "sweep", "targets",
+    "ARMAFilter", "BankResult", "Benchmark", "FIRFilter", "FilterBank", "Graph", "InfeasibleError",
+    "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "Trial", "baselines",
+    "benchmark", "deploy", "design", "design_bank", "formulations", "generators", "io", "l1_path",
+    "load", "load_problem", "plot", "read_graph", "sweep", "targets",
 ]  # fmt: skip
 
 _HOMES = {
     "api": ("design", "l1_path", "sweep"),
     "banks": ("BankResult", "design_bank"),
+    "benchmarking": ("Benchmark", "Trial", "benchmark"),
     "comparison": ("Sweep",),
     "errors": ("InfeasibleError", "Interrupted", "SolverError"),
     "filters": ("ARMAFilter", "FIRFilter", "FilterBank", "load"),
