@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from matplotlib.colors import SymLogNorm
+from matplotlib.colors import SymLogNorm, to_hex
 from matplotlib.figure import Figure
 from scipy import sparse
 
 import evdesign as ev
-from evdesign.families import FAMILIES
+from evdesign.benchmarking import Trial
+from evdesign.fitting.catalogue import FAMILIES
 
 GRAPH = ev.generators.sensor(16, 4, seed=0)
 SHIFT = ev.Shift.from_adjacency(GRAPH)
@@ -41,9 +42,23 @@ def with_weights(result, values):
     return replace(result, filter=ev.FIRFilter(16, family="cev", readout=[matrix]), order=1)
 
 
-def test_every_family_has_a_colour_of_its_own():
+def test_every_family_and_variant_has_a_look_of_its_own():
     assert ev.plot.COLOURS.keys() == FAMILIES.keys()
-    assert len(set(ev.plot.COLOURS.values())) == len(FAMILIES)
+    looks = [ev.plot.style(family, variant) for family in FAMILIES for variant in range(3)]
+    assert len({to_hex(look["color"]) for look in looks}) == len(looks)
+    assert len({look["marker"] for look in looks}) == len(FAMILIES)
+    assert ev.plot.style("nv", ms=1)["markersize"] == 1
+
+
+def test_a_family_looks_the_same_in_every_plot(cev):
+    grid = Figure().subplots(5)
+    ev.plot.response(SHIFT, HEAT, cev, ax=grid[0])
+    ev.plot.beam(SHIFT, BEAMS, cev, node=0, ax=grid[1])
+    ev.plot.nse(ev.Sweep([cev]), grid[2])
+    ev.plot.ripples(ev.Sweep([replace(cev, details={"ripple_ratio": 2.0})]), grid[3])
+    ev.plot.sparsity([cev], grid[4])
+    drawn = [line for ax in grid for line in ax.lines if "cev" in line.get_label()]
+    assert [(line.get_color(), line.get_marker()) for line in drawn] == [("tab:green", "^")] * 5
 
 
 def test_nse_draws_each_family_at_its_own_orders(ax):
@@ -63,6 +78,59 @@ def test_an_exact_design_stays_on_the_logarithmic_axis(ax, cev):
     assert 0 < ax.get_ylim()[0] <= lines(ax)["cev"].get_ydata()[0]
 
 
+def test_exact_designs_are_marked_and_leave_the_range_to_the_rest(ax, cev):
+    errors = {1: 1e-1, 2: 1e-5, 3: 1e-29, 4: 0.0}
+    ev.plot.nse(ev.Sweep(replace(cev, order=k, nse=e, bound=e / 2) for k, e in errors.items()), ax)
+    first, second, third, fourth = lines(ax)["cev"].get_ydata()
+    assert (first, second) == (1e-1, 1e-5)
+    assert 1e-8 < ax.get_ylim()[0] < third == fourth < second
+    (mark,) = ax.texts
+    assert (mark.get_text(), mark.xy[1]) == ("exact", third)
+    assert not ax.yaxis.get_major_formatter()(third)
+
+
+def test_mark_exact_leaves_other_errors_alone(ax):
+    ax.semilogy([1, 2], [1.0, 1e-15])
+    ev.plot.mark_exact(ax)
+    assert (ax.lines[0].get_ydata().tolist(), len(ax.texts)) == ([1.0, 1e-15], 0)
+
+
+def test_a_lossy_sweep_shows_the_expected_error_over_its_limit(ax, cev):
+    figures = {1: (0.5, 0.2), 2: (0.1, 0.01)}
+    table = ev.Sweep(
+        replace(cev, order=order, nse=1e-30, bound=0.0, expected_nse=error, loss_bound=limit)
+        for order, (error, limit) in figures.items()
+    )
+    drawn = lines(ev.plot.nse(table, ax))
+    assert list(drawn["cev"].get_ydata()) == [0.5, 0.1]
+    assert list(drawn["limit on these links"].get_ydata()) == [0.2, 0.01]
+    assert (ax.get_ylabel(), len(ax.texts)) == ("expected NSE", 0)
+
+
+def test_ripples_keep_the_specification_in_view(ax, cev):
+    table = ev.Sweep(replace(cev, order=k, details={"ripple_ratio": 60 / k}) for k in (2, 3))
+    assert lines(ev.plot.ripples(table, ax))["cev"].get_xydata().tolist() == [[2, 30], [3, 20]]
+    assert ax.get_ylim()[0] < 1
+
+
+def test_each_path_of_penalties_is_a_curve_of_its_own(ax, cev):
+    path = [replace(cev, weight_count=count, nse=1 / count) for count in (50, 10, 20)]
+    ev.plot.sparsity(path, ax)
+    plain, refitted = ev.plot.sparsity(path[:2], ax, label="refitted").lines
+    assert plain.get_xydata().tolist() == [[10, 0.1], [20, 0.05], [50, 0.02]]
+    assert refitted.get_label() == "cev, 2 rounds, refitted"
+    assert plain.get_color() != refitted.get_color()
+
+
+def test_solvers_have_a_bar_for_each_time_and_a_failure_has_its_status(ax):
+    times = {"compile_time": 0.5, "solve_time": 2.0, "second_time": 1.5}
+    good = Trial(solver="auto", used="SCS", status="optimal", nse=0.1, objective=0.1, **times)
+    ev.plot.solvers(ev.Benchmark([good, Trial(solver="OSQP", status="time limit")]), ax)
+    assert [bar.get_width() for bar in ax.patches] == [0.5, 2.0, 1.5]
+    assert [name.get_text() for name in ax.get_yticklabels()] == ["auto (SCS)", "OSQP"]
+    assert ax.child_axes[0].get_yticklabels()[1].get_text() == "time limit"
+
+
 def test_a_plot_makes_its_own_figure(cev):
     ax = ev.plot.nse(ev.Sweep([cev]))
     assert pyplot.fignum_exists(ax.figure.number)
@@ -72,10 +140,51 @@ def test_a_plot_makes_its_own_figure(cev):
 def test_response_is_the_diagonal_in_the_eigenbasis(ax, cev):
     frequencies, modes = np.linalg.eigh(SHIFT.matrix.toarray())
     drawn = lines(ev.plot.response(SHIFT, HEAT, cev, ax=ax))
-    np.testing.assert_allclose(drawn["desired"].get_xdata(), frequencies, atol=1e-12)
-    np.testing.assert_allclose(drawn["desired"].get_ydata(), np.exp(-5 * frequencies))
+    grid, desired = drawn["desired"].get_data()
+    np.testing.assert_allclose(desired, np.exp(-5 * grid))
+    np.testing.assert_allclose(drawn["cev, 2 rounds"].get_xdata(), frequencies, atol=1e-12)
     gains = np.diag(modes.T @ cev.filter.to_dense() @ modes)
     np.testing.assert_allclose(drawn["cev, 2 rounds"].get_ydata(), gains)
+
+
+def test_an_ideal_step_is_upright_at_its_cutoff(ax):
+    grid, gains = lines(ev.plot.response(SHIFT, ev.targets.lowpass(0.25), ax=ax))[
+        "desired"
+    ].get_data()
+    (jump,) = np.flatnonzero(np.diff(gains))
+    np.testing.assert_allclose(grid[jump : jump + 2], 0.25, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("target", "mode"),
+    [
+        (ev.targets.consensus(), 0),
+        (lambda x: np.arange(len(x)) == 3, 3),
+        (lambda _: np.eye(16)[5], 5),
+    ],
+    ids=["matrix", "by rank", "a fixed list"],
+)
+def test_gains_that_exist_only_at_the_modes_are_not_joined(ax, target, mode):
+    desired = lines(ev.plot.response(SHIFT, target, ax=ax))["desired"]
+    np.testing.assert_allclose(desired.get_ydata(), np.eye(16)[mode], atol=1e-12)
+    assert desired.get_linestyle() == "None"
+
+
+@pytest.mark.parametrize("decibels", [False, True])
+def test_bands_are_drawn_as_the_corridor_that_they_allow(ax, cev, decibels):
+    bands = ev.targets.bands([(0, 0.2), (0.4, 0.8)], gains=[1, 0], ripples=[0.1, 0.01])
+    missing = replace(cev, details={"ripple_ratio": 1.5})
+    ev.plot.response(SHIFT, bands, missing, decibels=decibels, ax=ax)
+    corridor = ax.collections[0].get_paths()[0]
+    for frequency, inside, outside in [
+        (0.1, 0.91, 0.89), (0.1, 1.09, 1.11), (0.3, 0.001, 1.11), (0.6, 0.009, 0.011),
+        (0.9, 1.09, 1.11),
+    ]:  # fmt: skip
+        levels = 20 * np.log10([inside, outside]) if decibels else [inside, outside]
+        assert [corridor.contains_point((frequency, level)) for level in levels] == [True, False]
+    gains = np.diag(SHIFT.gft(cev.filter.to_dense() @ SHIFT.igft(np.eye(16))))
+    expected = 20 * np.log10(np.abs(gains)) if decibels else gains
+    np.testing.assert_allclose(lines(ax)["cev, 2 rounds (misses)"].get_ydata(), expected)
 
 
 def test_a_complex_response_is_drawn_by_modulus(ax):
@@ -93,6 +202,15 @@ def test_a_weight_is_drawn_on_the_half_edge_of_the_node_that_hears(ax, cev):
         ends = [np.abs(GRAPH.positions - p).sum(1).argmin() for p in (start, 2 * middle - start)]
         drawn[tuple(ends)] = weight
     np.testing.assert_array_equal(drawn, cev.filter.readout[1].toarray())
+
+
+def test_a_repeated_step_has_the_same_weights_in_each_of_its_rounds(ax, cev):
+    first, second = cev.filter.readout
+    fitted = ev.FIRFilter(
+        16, family="cev", diffusion=[first], readout=[first, second], repeats=[2, 1]
+    )
+    ev.plot.weights(SHIFT, replace(cev, filter=fitted, order=3), 2, ax=ax)
+    np.testing.assert_array_equal(ax.collections[2].get_array(), first.diagonal())
 
 
 @pytest.mark.parametrize(("decades", "logarithmic"), [(0.5, False), (6, True)])
@@ -156,3 +274,9 @@ def test_bad_input_is_named(ax, cev):
         ev.plot.beam(SHIFT, BEAMS, node=16, ax=ax)
     with pytest.raises(ValueError, match="needs the positions"):
         ev.plot.beam(SHIFT.matrix, BEAMS, node=0, ax=ax)
+    with pytest.raises(ValueError, match="needs designs for a target from targets"):
+        ev.plot.ripples(ev.Sweep([cev]), ax)
+    with pytest.raises(ValueError, match="no results"):
+        ev.plot.sparsity([], ax)
+    with pytest.raises(ValueError, match="family"):
+        ev.plot.style("iir")
