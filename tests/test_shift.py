@@ -131,3 +131,18 @@ def test_generators_are_seeded_and_connected(generate):
 def test_a_community_graph_has_communities():
     graph = nx.from_scipy_sparse_array(ev.generators.community(256).adjacency)
     assert nx.community.modularity(graph, nx.community.louvain_communities(graph, seed=0)) > 0.7
+
+
+@pytest.mark.parametrize(
+    ("places", "expected"),
+    [
+        (["27,18", '"27.5,-90!"'], [[27, 18], [27.5, -90]]),
+        ([(1, 2), "3,4"], [[1, 2], [3, 4]]),
+        (["north", "south"], None),
+        ([(1, 2), None], None),
+    ],
+)
+def test_positions_may_be_graphviz_strings(places, expected):
+    graph = nx.path_graph(2)
+    nx.set_node_attributes(graph, dict(enumerate(places)), "pos")
+    assert np.array_equal(ev.Shift.from_adjacency(graph).positions, expected)

@@ -1,9 +1,12 @@
 import math
+import pickle
 
 import networkx as nx
 import numpy as np
 import pygsp
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
@@ -97,3 +100,38 @@ def test_the_chebyshev_series_is_that_of_pygsp():
     expected = pygsp.filters.approximations.cheby_op(graph, series, x)
     assert np.allclose(result.filter.apply(x), expected)
     assert result.nse > ev.design(graph, ev.targets.heat(10), "fir", 5).nse
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        ev.targets.lowpass(0.25),
+        ev.targets.highpass(0.25),
+        ev.targets.bandpass(0.25, 0.5),
+        ev.targets.exponential(),
+        ev.targets.heat(),
+        ev.targets.tikhonov(),
+        ev.targets.tabulated([0, 1], [1, 2j]),
+        ev.targets.consensus(),
+        ev.targets.low_rank(np.arange(12), np.ones(12)),
+    ],
+)
+def test_targets_shifts_and_goals_pickle(target):
+    goal = pickle.loads(pickle.dumps(Goal(RING, target)))
+    assert np.array_equal(goal.matrix, matrix_of(target))
+
+
+@given(st.integers(0, 1000), st.integers(1, 3))
+def test_low_rank_is_the_product_of_its_factors(seed, rank):
+    left, right = np.random.default_rng(seed).standard_normal((2, 12, rank, 2)) @ [1, 1j]
+    operator, expected = ev.targets.low_rank(left, right), left @ right.conj().T
+    assert np.allclose(matrix_of(operator), expected)
+    assert np.allclose(operator.H @ np.eye(12), expected.conj().T)
+    assert np.allclose(operator.rmatvec(np.ones(12)), expected.conj().sum(axis=0))
+
+
+def test_low_rank_names_factors_that_do_not_fit():
+    with pytest.raises(ValueError, match="one shape"):
+        ev.targets.low_rank(np.ones((12, 2)), np.ones((2, 12)))
+    with pytest.raises(ValueError, match="must be 12 × 12"):
+        matrix_of(ev.targets.low_rank(np.ones(5), np.ones(5)))

@@ -12,6 +12,7 @@ from evdesign._base.checks import DENSE_LIMIT, as_array, as_sparse, check_dense_
 from evdesign._base.labels import by_label
 from evdesign._base.types import Array
 from evdesign.filters.base import Filter, energy
+from evdesign.fitting.action import respond
 from evdesign.fitting.shares import shares_beyond
 from evdesign.shift import Shift
 from evdesign.targets import Consensus, Response
@@ -87,8 +88,6 @@ class Goal:
             return as_array(self.operator @ signals, "target")
         if "matrix" in vars(self):
             return self.matrix @ signals
-        from evdesign.fitting.action import respond
-
         return respond(self.response, self.shift, signals, lambda: self.matrix)
 
     def nse(self, fitted: Filter) -> float:

@@ -17,7 +17,7 @@ DENSE_EIGENVALUES = 1000
 MISS = 1e-10
 """The chance that a random start is so nearly orthogonal to a mode that a bound fails."""
 
-_FEWEST_STEPS, _MOST_STEPS, _MOST_PRODUCTS = 300, 10_000, 2e8
+_USUAL_STEPS, _MOST_STEPS, _MOST_PRODUCTS = 300, 10_000, 2e8
 # After 300 steps from a random start, the chance that Lanczos is further than this share of
 # the interval from an end is below 1e-7 (the bound of Kuczyński and Woźniakowski).
 _MARGIN = 2e-3
@@ -50,7 +50,7 @@ class Extremes:
 
 def affordable_steps(matrix: Sparse) -> int:
     """How many products with the matrix an estimate may take."""
-    return int(np.clip(_MOST_PRODUCTS / max(matrix.nnz, 1), _FEWEST_STEPS, _MOST_STEPS))
+    return int(np.clip(_MOST_PRODUCTS / max(matrix.nnz, 1), _USUAL_STEPS, _MOST_STEPS))
 
 
 def extremes(hermitian: Sparse) -> Extremes:
@@ -64,22 +64,27 @@ def extremes(hermitian: Sparse) -> Extremes:
 
 def _by_lanczos(unit: Sparse) -> Extremes:
     """Plain Lanczos. Its cost is bounded, where ARPACK stalls on the crowded spectrum of a grid."""
-    process, most = _lanczos(unit), affordable_steps(unit)
-    steps = list(islice(process, _FEWEST_STEPS))
-    while True:
-        low, high = _ritz_ends(steps)
-        radius, exhausted = max(-low, high), steps[-1][1] <= _BREAKDOWN
-        earlier = max(map(abs, _ritz_ends(steps[: 1 + 4 * len(steps) // 5])))
-        settled = exhausted or radius - earlier <= ROUNDING * radius
-        if settled or len(steps) >= most:
-            break
-        steps += islice(process, min(len(steps) // 2, most - len(steps)))
-    centres = unit.diagonal().real
+    centres, nodes = unit.diagonal().real, unit.shape[0]
     radii = abs(unit).sum(axis=1) - np.abs(centres)  # Gershgorin's discs
     bottom, top = float((centres - radii).min()), float((centres + radii).max())
-    margin = _MARGIN * (high - low)
-    low, high = max(low - margin, bottom), min(high + margin, top)
-    proven = radius + steps[-1][1] if exhausted else _ceiling(steps, radius, unit.shape[0])
+    process, most = _lanczos(unit), affordable_steps(unit)
+    # Where products are dear, look early whether the rest of them are needed.
+    steps = list(islice(process, _USUAL_STEPS if most > _USUAL_STEPS else _USUAL_STEPS // 4))
+    while True:
+        low, high = _ritz_ends(steps)
+        radius, margin = max(-low, high), _MARGIN * (high - low)
+        low, high = max(low - margin, bottom), min(high + margin, top)
+        exhausted = steps[-1][1] <= _BREAKDOWN
+        earlier = max(map(abs, _ritz_ends(steps[: 1 + 4 * len(steps) // 5])))
+        settled = exhausted or radius - earlier <= ROUNDING * radius
+        open_ends = np.array([end for end in (low, high) if bottom < end < top])
+        enclosed = len(steps) >= _USUAL_STEPS or _out_of_reach(open_ends, steps, nodes).all()
+        if exhausted or (settled and enclosed) or len(steps) >= most:
+            break
+        steps += islice(process, min(len(steps) // 4, most - len(steps)))
+    trials = radius * (1 + np.logspace(-9, 0, 37))
+    beyond = trials[_out_of_reach(np.array([trials, -trials]), steps, nodes).all(axis=0)]
+    proven = radius + steps[-1][1] if exhausted else float(beyond.min(initial=np.inf))
     ceiling = max(radius, min(proven, max(-low, high)))
     if not settled and ceiling <= (1 + 1e-4) * radius:  # as on a path: as near, and not too low
         radius = ceiling
@@ -124,18 +129,16 @@ def _ritz_ends(steps: list[tuple[float, float]]) -> tuple[float, float]:
     return low, high
 
 
-def _ceiling(steps: list[tuple[float, float]], radius: float, nodes: int) -> float:
-    """A modulus that no eigenvalue exceeds, but for the chance `MISS`.
+def _out_of_reach(points: Array, steps: list[tuple[float, float]], nodes: int) -> Array:
+    """For points outside the Ritz values: whether no eigenvalue lies there or further out.
 
     Each Lanczos vector p_k(S)v has unit length, so v holds at most 1 / |p_k(λ)| of a mode at λ.
     A random v holds at least MISS / √N of it, and |p_k| only grows beyond the Ritz values.
     """
-    trials = radius * (1 + np.logspace(-9, 0, 37))
-    points = np.array([trials, -trials])
     pivot, before = np.ones_like(points), 0.0
     growth, greatest = np.zeros_like(points), np.zeros_like(points)
     for diagonal, beside in steps:
         pivot, before = points - diagonal - before**2 / pivot, beside
-        growth += np.log(np.abs(pivot) / beside)
+        growth += np.log(np.abs(pivot) / max(beside, _BREAKDOWN))
         greatest = np.maximum(greatest, growth)
-    return float(trials[(greatest >= np.log(nodes**0.5 / MISS)).all(axis=0)].min(initial=np.inf))
+    return greatest >= np.log(nodes**0.5 / MISS)

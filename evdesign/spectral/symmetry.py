@@ -38,10 +38,26 @@ def as_meant(matrix: Sparse) -> tuple[Sparse, float]:
         return matrix, precision
     if (gaps > SINGLE_ROUNDING * sizes + precision * sizes.max()).any():
         return matrix, precision
-    mean = matrix.copy()
-    mean.data = matrix.data / 2 + mirrored / 2
-    mean.eliminate_zeros()
-    return mean, float(np.clip(100 * gaps.max() / sizes.max(), precision, SINGLE_ROUNDING))
+    precision = float(np.clip(100 * gaps.max() / sizes.max(), precision, SINGLE_ROUNDING))
+    values, mended = matrix.data / 2 + mirrored / 2, matrix.copy()
+    mended.data = _made_equal(values.real, precision)
+    if np.iscomplexobj(values):
+        mended.data = mended.data + 1j * _made_equal(values.imag, precision)
+    mended.eliminate_zeros()
+    return mended, precision
+
+
+def _made_equal(values: Array, precision: float) -> Array:
+    """Give entries that differ only by rounding their median, which restores a regular graph."""
+    order = np.argsort(np.abs(values))
+    sizes = np.abs(values)[order]
+    first = np.flatnonzero(np.r_[True, np.diff(sizes) > precision * sizes[1:]])
+    counts = np.diff(np.r_[first, len(sizes)])
+    alike = sizes[first + counts - 1] - sizes[first] <= precision * sizes[first]
+    medians = np.repeat(sizes[first + counts // 2], counts)
+    result = np.empty_like(values)
+    result[order] = np.where(np.repeat(alike, counts), medians, sizes)
+    return np.copysign(result, values)
 
 
 def _is_single(values: Array) -> bool:

@@ -38,8 +38,8 @@ class LowRank(LinearOperator):
 class LabelledMatrix(np.ndarray[Any, Any]):
     """An array that remembers the labels of its axes, and the mean of the signals it is for.
 
-    A copy keeps both. Arithmetic entry by entry keeps the labels, but gives another operator, to
-    which the mean does not belong. Anything else, such as a slice or a product, keeps neither.
+    A copy keeps both. `T` and arithmetic entry by entry keep the labels, but give another
+    operator, to which the mean does not belong. A slice or a product keeps neither.
     """
 
     _axes: tuple[Index, Index] = (None, None)
@@ -65,6 +65,14 @@ class LabelledMatrix(np.ndarray[Any, Any]):
     def copy(self, order: Any = "C") -> Any:
         return self.of(np.array(self, order=order), *self._axes, self._signal_mean)
 
+    def astype(self, *arguments: Any, **options: Any) -> Any:
+        cast = np.asarray(self).astype(*arguments, **options)
+        return self.of(cast, *self._axes, self._signal_mean)
+
+    @property
+    def T(self) -> Any:
+        return self.of(np.asarray(self).T, self._axes[1], self._axes[0])
+
     def __copy__(self) -> Any:
         return self.copy()
 
@@ -87,7 +95,8 @@ class LabelledMatrix(np.ndarray[Any, Any]):
                 output._axes, output._signal_mean = kept, None
         if len(outputs) == 1:
             return outputs[0]
-        return self.of(result, *kept) if entrywise and np.shape(result) == self.shape else result
+        alike = type(result) is np.ndarray and result.shape == self.shape
+        return self.of(result, *kept) if alike else result
 
 
 def _bare(value: Any) -> Any:

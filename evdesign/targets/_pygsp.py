@@ -5,6 +5,7 @@ A PyGSP kernel is a function of its graph's own, unscaled Laplacian L, whatever 
 
 import inspect
 import sys
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,8 @@ from evdesign._base.types import Array
 from evdesign.shift import Shift
 from evdesign.spectral.extremes import DENSE_EIGENVALUES
 from evdesign.targets._responses import Response
+
+_LMAX_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +41,17 @@ class _Kernel:
     def __call__(self, frequencies: Array) -> Array:
         # Kernels read G.lmax when called. The exact method first makes it exact, by a dense
         # decomposition; PyGSP has no public way to do so without one.
-        graph = self.bank.G
-        estimate, graph._lmax = graph._lmax, self.lmax
-        try:
-            points = np.clip(self.stretch * np.real(frequencies), 0, self.lmax)
-            return self.bank[self.number].evaluate(points)[0]
-        finally:
-            graph._lmax = estimate
+        graph, kernel = self.bank.G, self.bank[self.number]
+        points = np.maximum(self.stretch * np.real(frequencies), 0)
+        points = np.where(np.abs(points - self.lmax) <= 1e-12 * self.lmax, self.lmax, points)
+        with _LMAX_LOCK:
+            estimate, graph._lmax = graph._lmax, self.lmax
+            try:
+                gains, last = kernel.evaluate(points)[0], kernel.evaluate([self.lmax])[0, 0]
+            finally:
+                graph._lmax = estimate
+        # A series looks a little beyond lmax, where some kernels are not defined.
+        return np.where((points > self.lmax) & ~np.isfinite(gains), last, gains)
 
 
 def pygsp_filter(target: Any) -> Any:
@@ -63,7 +70,9 @@ def from_pygsp(bank: Any, shift: Shift) -> list[Response | ResponseOn | Array]:
         raise ValueError("PyGSP's Modulation is no bank of responses; give its rows as matrices")
     stretch = _stretch(laplacian, shift)
     if shift.nodes > DENSE_EIGENVALUES and type(bank).__name__ != "Gabor":
-        own, factor = (laplacian, 1.0) if stretch is None else (shift, stretch)
+        own, factor = (
+            (_as_laplacian(graph, laplacian), 1.0) if stretch is None else (shift, stretch)
+        )
         responses = _responses(bank, factor, factor * own.extremes.radius)
         return [each if own is shift else ResponseOn(own, each) for each in responses]
     check_dense_size(shift.nodes, "PyGSP's Gabor bank")
@@ -86,7 +95,7 @@ def warn_if_unscaled(response: Response, shift: Shift) -> None:
         return
     seen = inspect.getclosurevars(response.function)
     for bank in map(pygsp_filter, (*seen.nonlocals.values(), *seen.globals.values())):
-        if bank is None or bank.G.N != shift.nodes or shift.interval is None:
+        if bank is None or shift.nodes != bank.G.N or shift.interval is None:
             continue
         stretch = _stretch(Shift(bank.G.L), shift)
         if stretch is not None and abs(stretch - 1) < 1e-9:
@@ -102,6 +111,13 @@ def warn_if_unscaled(response: Response, shift: Shift) -> None:
 def _responses(bank: Any, stretch: float, lmax: float) -> list[Response]:
     name = type(bank).__name__
     return [Response(_Kernel(bank, number, stretch, lmax), name) for number in range(len(bank))]
+
+
+def _as_laplacian(graph: Any, bare: Shift) -> Shift:
+    """L, if possible as a shift that knows that it has no negative frequency."""
+    kind = "normalized" if graph.lap_type == "normalized" else "laplacian"
+    built = Shift.from_adjacency((graph.W + graph.W.T) / 2, kind, scale=False)
+    return built if abs((_stretch(bare, built) or 0) - 1) < 1e-12 else bare
 
 
 def _stretch(laplacian: Shift, shift: Shift) -> float | None:
