@@ -95,9 +95,9 @@ class ScaledProblem(cp.Problem):
 
 def _was_interrupted(solution: Any) -> bool:
     """SCS and OSQP catch Ctrl-C themselves, and CVXPY would report that as their failure."""
-    if isinstance(solution, dict):
-        return "interrupted" in str(solution.get("info", {}).get("status"))
-    return "interrupted" in str(getattr(getattr(solution, "info", None), "status", ""))
+    info = solution.get("info") if isinstance(solution, dict) else getattr(solution, "info", None)
+    status = info.get("status") if isinstance(info, dict) else getattr(info, "status", None)
+    return "interrupted" in str(status)
 
 
 def solve_cone(problem: cp.Problem, solver: str, settings: Mapping[str, Any] | None = None) -> str:

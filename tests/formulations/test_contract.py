@@ -230,6 +230,11 @@ def test_weights_that_break_a_constraint_are_never_called_optimal():
     assert "miss the constraints" in cut_short.notes[0]
 
 
+@pytest.mark.parametrize("solver", ["OSQP", "HIGHS"])
+def test_quadratic_solvers_get_the_same_units(solver):
+    assert capped("nv", 1e-6, solver=solver) == pytest.approx(capped("nv"), rel=1e-4)
+
+
 def test_duals_are_in_the_users_units():
     design = forms.CEVProblem(SHIFT, 2, constraints=lambda w: [cp.sum(w.vector) == 100])
     design.solve(50 * H, ridge=0.1)
