@@ -4,10 +4,11 @@ import argparse
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from evdesign import __version__
-from evdesign.cli import apply, design, export, inspect, sweep
+from evdesign.cli import apply, cautions, design, export, inspect, sweep
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -27,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.register(commands)
     args = parser.parse_args(argv)
     try:
-        args.run(args)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: cautions.warn(str(message))
+            args.run(args)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError, MemoryError) as error:

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
         lines = (f"{name.replace('_', ' '):14}{value}" for name, value in facts.items())
         print(json.dumps(facts) if args.json else "\n".join(lines))
         return
-    from evdesign.problem import load_graph
+    from evdesign.notation.specs import load_graph
 
     graph = load_graph(args.graph, **given_options(args, read_graph))
     facts = _facts(graph)

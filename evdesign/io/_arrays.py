@@ -1,9 +1,7 @@
 """Read the numeric arrays of NumPy, SciPy, MATLAB and Matrix Market files."""
 
 import math
-import struct
 import zipfile
-import zlib
 from collections.abc import Callable
 from io import BytesIO
 from typing import Any
@@ -13,12 +11,13 @@ from scipy import sparse
 
 from evdesign._base.types import Array, Sparse
 from evdesign.graph import check_size
+from evdesign.io._matlab import read_mat
 from evdesign.io._matrix_market import read_matrix_market
 from evdesign.io._messages import damaged, listed, option
-from evdesign.io._source import CHUNK, MAX_BYTES, Source, check_bytes
+from evdesign.io._numbers import check_no_fill
+from evdesign.io._source import Source, check_bytes
 
 ARRAY_KINDS = {"npy": "NumPy", "npz": "NumPy", "mat": "MATLAB", "mtx": "Matrix Market"}
-_MAT_COMPRESSED = 15
 
 
 def read_variables(source: Source) -> dict[str, Any]:
@@ -27,25 +26,29 @@ def read_variables(source: Source) -> dict[str, Any]:
         return {"": read_matrix_market(source.text)}
     if source.kind == "npy":
         return {"": _read_npy(source.data)}
-    return _read_npz(source.data) if source.kind == "npz" else _read_mat(source.data)
+    return _read_npz(source.data) if source.kind == "npz" else read_mat(source.data)
+
+
+def is_square(shape: tuple[int, ...]) -> bool:
+    """Whether a shape is that of a square matrix, and not of a MATLAB scalar."""
+    return len(shape) == 2 and shape[0] == shape[1] > 1
 
 
 def choose_variable(
     variables: dict[str, Any],
     name: str | None,
-    keyword: str,
-    wanted: str,
-    fits: Callable[[tuple[int, ...]], bool],
-) -> str:
-    """The name that the user gave with the option `keyword`, or the only one that fits."""
-    if "" in variables:
-        return ""
+    wanted: str = "a square matrix",
+    fits: Callable[[tuple[int, ...]], bool] = is_square,
+    keyword: str = "variable",
+) -> tuple[str, Any]:
+    """The variable that the user named with the option `keyword`, or the only one that fits."""
+    for key in ("", name):
+        if key is not None and key in variables:
+            return key, variables[key]
     scope = [key for key in variables if name is None or f"{key}.".startswith(f"{name}.")]
     shapes = listed(f"{key} {value.shape}" for key, value in variables.items()) or "no numbers"
     if not scope and name is not None:
         raise ValueError(f"there is no numeric variable {name!r}; the file holds {shapes}")
-    if name in variables:
-        return str(name)
     found = [key for key in scope if fits(variables[key].shape)]
     # GSPBox keeps A and L beside its weights W; SuiteSparse keeps Zeros and aux beside its A.
     for main in ("W", "A"):
@@ -57,15 +60,10 @@ def choose_variable(
         raise ValueError(
             f"each of {listed(found)} could be meant; choose with {option(keyword, found[0])}"
         )
-    return found[0]
+    return found[0], variables[found[0]]
 
 
-def is_square(shape: tuple[int, ...]) -> bool:
-    """Whether a shape is that of a square matrix, and not of a MATLAB scalar."""
-    return len(shape) == 2 and shape[0] == shape[1] > 1
-
-
-def as_numbers(array: Any) -> Array | Sparse:
+def as_numbers(array: Any, measured: bool = False) -> Array | Sparse:
     """Check an array that came from a file, and give it a floating-point type."""
     if array.dtype.kind not in "biufc":
         raise ValueError(f"the array holds {array.dtype}, not numbers")
@@ -80,15 +78,23 @@ def as_numbers(array: Any) -> Array | Sparse:
             if hasattr(array, "check_format"):
                 array.check_format(full_check=True)  # compiled code trusts the indices
             array = sparse.csr_array(array.astype(dtype))
-    if not np.isfinite(array.data if sparse.issparse(array) else array).all():
-        raise ValueError("the array holds NaN or infinity")
-    return array.astype(dtype, copy=False)
+    array = array.astype(dtype, copy=False)
+    values = array.data if sparse.issparse(array) else array
+
+    def place(index: int) -> str:
+        axes = array.tocoo().coords if values is not array else np.indices(array.shape)
+        return f"the entry {[int(axis.flat[index]) for axis in axes]}"
+
+    if not (finite := np.isfinite(values)).all():
+        raise ValueError(f"{place(int(finite.argmin()))} is NaN or infinite")
+    check_no_fill(values, place, measured)
+    return array
 
 
-def as_dense(array: Any) -> Array:
+def as_dense(array: Any, measured: bool = False) -> Array:
     """Like `as_numbers`, for uses that need every entry."""
     check_bytes(8 * math.prod(array.shape))
-    array = as_numbers(array)
+    array = as_numbers(array, measured)
     return np.asarray(array.toarray() if sparse.issparse(array) else array)
 
 
@@ -136,46 +142,3 @@ def _read_npz(data: bytes) -> dict[str, Any]:
         with damaged("sparse matrix file"):
             return {"": sparse.load_npz(BytesIO(data))}
     return {name: array for name, array in arrays.items() if array.dtype.kind in "biufc"}
-
-
-def _read_mat(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
-    with damaged("MATLAB file"):
-        size = _unpacked_mat_size(data)
-    check_bytes(size)
-    with damaged("MATLAB file"):
-        contents = whosmat(BytesIO(data))
-    for name, shape, kind in contents:
-        if kind in ("sparse", "logical"):
-            check_size(max(shape))
-        elif math.prod(shape) > size:
-            raise ValueError(f"{name!r} claims the shape {shape}, which the file cannot hold")
-    names = [name for name, _, kind in contents if kind not in ("cell", "char")]
-    with damaged("MATLAB file"):
-        loaded = loadmat(BytesIO(data), variable_names=names)
-    pending = [(name, loaded[name]) for name in names if name in loaded and name[:2] != "__"]
-    variables = {}
-    for name, value in pending:
-        dtype = getattr(value, "dtype", np.dtype(object))
-        if dtype.names and value.size == 1:
-            pending += [(f"{name}.{field}", value[field].flat[0]) for field in dtype.names]
-        elif dtype.kind in "biufc":
-            variables[name] = value
-    return variables
-
-
-def _unpacked_mat_size(data: bytes) -> int:
-    """Measure the compressed variables without keeping them, and stop at the limit."""
-    order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
-    total, position = len(data), 128
-    while order and position + 8 <= len(data):
-        kind, length = struct.unpack_from(f"{order}II", data, position)
-        position += 8 + length
-        if kind == _MAT_COMPRESSED:
-            inflater, step = zlib.decompressobj(), CHUNK // 64
-            for start in range(position - length, min(position, len(data)), step):
-                total += len(inflater.decompress(data[start : min(start + step, position)]))
-                if total > MAX_BYTES:
-                    return total
-    return total

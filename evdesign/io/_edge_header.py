@@ -4,13 +4,10 @@ import re
 from collections.abc import Sequence
 
 from evdesign._base.types import Array
-from evdesign.io._labels import (
-    column_key,
-    find_column,
-    whole_number,
-)
-from evdesign.io._messages import listed, option
+from evdesign.io._labels import column_key, find_column, numbered, whole_number
+from evdesign.io._messages import doubt, listed, option
 from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
+from evdesign.io._rows import SAMPLE
 from evdesign.io._table import Table
 
 WEIGHT_NAMES = (
@@ -37,14 +34,10 @@ def named_ends(names: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
-def is_plain_header(row: list[str]) -> bool:
-    """Whether a row names the source and the target, and so needs no further evidence."""
-    # "start,end,5" is an edge between two nodes with telling names.
-    return named_ends(row) is not None and not any(map(is_number, row))
-
-
-def _paired_ends(names: Sequence[str]) -> tuple[int, int] | None:
-    """Find names like node1 and node2, or u and v, which could also be labels."""
+def header_ends(names: Sequence[str]) -> tuple[int, int] | None:
+    """Find those, or names like node1 and node2, or u and v, which could also be labels."""
+    if named := named_ends(names):
+        return named
     keys = [column_key(name) for name in names[:100]]
     for first, key in enumerate(keys):
         partner = {"u": "v", "i": "j", "row": "col", "tail": "head"}.get(key)
@@ -55,7 +48,39 @@ def _paired_ends(names: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
-def has_header(table: Table) -> bool:
+def find_header(table: Table, header: bool | None, chosen: list[str]) -> tuple[Table, bool]:
+    """The table from its first row of names or edges on, and whether that is a header."""
+    wanted = set() if all(map(is_integer, chosen)) else set(map(column_key, chosen))
+
+    def is_header(row: list[str]) -> bool:
+        if wanted:
+            return wanted <= set(map(column_key, row))
+        # "start,end,5" is an edge between two nodes with telling names.
+        return bool(named_ends(row)) and not any(is_number(x) or x[:1] == "{" for x in row)
+
+    found = None if header is False else table.from_header(is_header)
+    if found is None:
+        return table, _has_header(table) if header is None else header
+    for line, row in zip(table.lines, table.cells, strict=True):
+        if line >= found.lines[0]:
+            break
+        if all(row) and not row[0].endswith(":"):
+            doubt(f"skipped line {line} ({listed(row)}), which is above the header (see --header)")
+    names, body = found.row(0), found.cells[1:]
+    if header is None and not wanted and found.lines[0] in table.lines and all(names):
+        nodes = [name for name in names[:2] if (body[:, :2] == name).any()]
+        repeated = (body == names).all(axis=1).any()
+        if nodes and not repeated and not any(map(is_number, body[:SAMPLE, 2:].flat)):
+            fault = (
+                f"line {found.lines[0]} could be a header or an edge, as {listed(nodes)} is a node"
+            )
+            if len(nodes) == 2 or names[:2] not in (["source", "target"], ["from", "to"]):
+                raise ValueError(f"{fault}; pass {option('header', True, False)}")
+            doubt(f"{fault}; it is read as a header (see --header)")
+    return found, True
+
+
+def _has_header(table: Table) -> bool:
     """Whether the first row is unlike the edges below it. Refuse one that could be either."""
     first, body = table.row(0), table.cells[1:]
     if not len(body):
@@ -67,18 +92,23 @@ def has_header(table: Table) -> bool:
         )
     if not first[0]:
         return True  # the corner above row numbers
-    if any(map(is_number, first)):
+    # pandas numbers the columns that have no names.
+    counting = first == numbered(table.width) and not any(map(is_number, body[:SAMPLE, :2].flat))
+    if not counting and any(is_number(cell) or cell[:1] == "{" for cell in first):
         return False
-    if any(is_text(cell) and mostly_numbers(body[:, at]) for at, cell in enumerate(first)):
-        return not set(first[:2]) & set(body[:, :2].flat) or mostly_numbers(body[:, 2:3])
-    if table.short_first_row and _paired_ends(first):
+    linked = not set(first[:2]).isdisjoint(body[:, :2].flat)
+    over_numbers = any(is_text(x) and mostly_numbers(body[:, at]) for at, x in enumerate(first))
+    numbered_nodes = not linked and all(map(is_number, body[:SAMPLE, 0]))
+    if over_numbers and (numbered_nodes or mostly_numbers(body[:, 2:3])):
         return True
-    if set(first[:2]) & set(body[:, :2].flat):
+    if table.short_first_row and header_ends(first):
+        return True
+    patterns = {_pattern(cell) for cell in body[:SAMPLE, :2].flat}
+    if linked or (not counting and all(_pattern(cell) in patterns for cell in first[:2])):
+        if not linked and header_ends(first):
+            doubt(f"line {table.lines[0]} ({listed(first)}) is read as an edge (see --header)")
         return False
-    patterns = {_pattern(cell) for cell in body[:200, :2].flat}
-    if all(_pattern(cell) in patterns for cell in first[:2]):
-        return False
-    if _paired_ends(first) or find_column(first, WEIGHT_NAMES) is not None:
+    if header_ends(first) or find_column(first, WEIGHT_NAMES) is not None:
         return True
     raise ValueError(
         f"line {table.lines[0]} ({listed(first)}) could be a header, or an edge between two "
@@ -100,16 +130,16 @@ def _could_be_counts(first: list[str], body: Array) -> bool:
     return square and all(map(is_integer, ids)) and max(map(int, ids)) <= counts[0]
 
 
-def unnamed_ends(table: Table, names: list[str]) -> tuple[int, int]:
-    """Find the two ends where no header calls them source and target."""
+def find_ends(table: Table, names: list[str]) -> tuple[int, int]:
+    """Find the columns of the source and the target."""
     if not names or all(map(is_number, filter(None, names))):
         return (1, 2) if names and not names[0] and table.width > 2 else (0, 1)
-    if paired := _paired_ends(names):
-        return paired
+    if named := header_ends(names):
+        return named
     weight = find_column(names, WEIGHT_NAMES)
     columns = [at for at, name in enumerate(names) if name and at != weight]
     if len(columns) > 2:  # a column of fractions is not an end
-        columns = [at for at in columns if not any(map(is_fraction, table.cells[1:200, at]))]
+        columns = [at for at in columns if not any(map(is_fraction, table.cells[1:SAMPLE, at]))]
     if len(columns) != 2:
         raise ValueError(
             f"the header ({listed(names)}) has no source and target columns; "

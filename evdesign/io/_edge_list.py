@@ -1,33 +1,24 @@
 """Read a table with one edge a row."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from evdesign._base.types import Array
-from evdesign.io._edge_header import (
-    WEIGHT_NAMES,
-    has_header,
-    is_plain_header,
-    named_ends,
-    unnamed_ends,
-)
-from evdesign.io._edges import Edges
-from evdesign.io._labels import (
-    chosen_column,
-    clean_labels,
-    column_key,
-    find_column,
-    lookalikes,
-    numbered,
-)
-from evdesign.io._messages import listed, option
-from evdesign.io._numbers import is_integer, is_number, is_text
+from evdesign.io._edge_header import WEIGHT_NAMES, find_ends, find_header
+from evdesign.io._edges import Edges, number_nodes
+from evdesign.io._labels import chosen_column, column_key, find_column, named_columns
+from evdesign.io._messages import doubt, listed, option
+from evdesign.io._numbers import FAILED_FORMULA, is_blank, is_integer, is_number, is_text
+from evdesign.io._rows import SAMPLE
 from evdesign.io._table import Table
 
+_ONE_EDGE_A_LINE = (
+    "Each line needs one source, one target and the same further columns, and a label that holds "
+    f"the separator needs quotes. For an adjacency list, pass {option('format', 'adjlist')}"
+)
 _NAMELESS = re.compile(r"(v|x|var|col|column)?\d*")  # V3 from R, Var3 from MATLAB, 2 from pandas
 
 
@@ -49,121 +40,106 @@ def stated_direction(table: Table) -> bool | None:
 def read_edge_list(
     table: Table, header: bool | None, ends: str | Sequence[str] | None, weight: str | None
 ) -> Edges:
-    """Find the header and the columns, and read the edges."""
-    chosen = [end.strip() for end in (ends.split(",") if isinstance(ends, str) else ends or ())]
+    """Read the edges, if every line and every cell of the table is accounted for."""
+    chosen = named_columns(ends)
     if ends is not None and len(chosen) != 2:
         raise ValueError(f"ends must name two columns, such as 'from,to', not {ends!r}")
-    found = None
-    if header is not False:
-        wanted = set(map(column_key, chosen)) if not all(map(is_integer, chosen)) else None
-        found = table.from_header(
-            lambda row: wanted <= set(map(column_key, row)) if wanted else is_plain_header(row)
-        )
     if table.width < 2:
         raise ValueError("an edge list needs two columns, but this has one (see --separator)")
-    if found is not None:
-        table, header = found, True
-    elif header is None:
-        header = has_header(table)
-    if header and table.short_first_row and table.starts_quoted:
+    table, header = find_header(table, header, chosen)
+    if header and table.short_first_row and table.quotes(table.cells[0, 0]):
         table = table.with_corner()  # R's row names
     elif header and table.short_first_row and not chosen and _counts_rows(table.cells[1:, 0]):
         raise ValueError(
             "the header is one cell short, so the first column could be row numbers; "
-            f"choose the source and target columns with {option('ends', '2,3')} or --ends 1,2"
+            f"choose the source and target columns with {option('ends', '2,3', '1,2')}"
         )
-    start = int(header)
-    names = table.row(0) if header else []
+    start, names = int(header), table.row(0) if header else []
     if len(table.cells) == start:
         raise ValueError("there are no edges below the header")
-
-    if chosen:
-        source, target = (chosen_column(end, names, table.width) for end in chosen)
-    else:
-        source, target = named_ends(names) or unnamed_ends(table, names)
-    if source == target:
+    pair = [chosen_column(end, names, table.width) for end in chosen] or [*find_ends(table, names)]
+    if pair[0] == pair[1]:
         raise ValueError(f"ends must name two different columns, not {ends!r}")
-    labels, nodes = _number_nodes(table, start, [source, target])
-    edges = Edges(labels, nodes[:, 0], nodes[:, 1], notes=table.notes())
-    described = [repr(name) for name in names] or [f"column {at + 1}" for at in range(table.width)]
-    edges.notes.insert(0, f"an edge list from {described[source]} to {described[target]}")
+    table = table.without_units(pair) if header else table
 
-    others = [at for at in range(table.width) if at not in (source, target)]
-    if (
-        header
-        and any(map(is_text, names))
-        and (table.separator == "," or not all(table.cells[1:, -1]))
-    ):
+    others = [at for at in range(table.width) if at not in pair]
+    if any(map(is_text, names)) and (table.separator == "," or not all(table.cells[1:, -1])):
         table.check_within_header()
-    elif others and not header and not chosen:
-        _check_further_columns(table, weight)
+    elif not chosen:
+        unnamed = [at for at in others if at > max(pair) and not (names and names[at])]
+        _check_unnamed_columns(table.below(start), pair, unnamed, weight)
+    labels, nodes = number_nodes(table.cells[start:, pair].ravel().tolist())
+    described = [repr(name) for name in names] or [f"column {at + 1}" for at in range(table.width)]
+    notes = [f"an edge list from {described[pair[0]]} to {described[pair[1]]}", *table.notes()]
+    edges = Edges(labels, nodes.reshape(-1, 2), notes, commented=stated_direction(table))
+    _check_ends(edges, table, start, pair)
     column = _weight_column(table, names, others, weight)
     if column is not None:
-        edges.weights = _weights(table, start, column, weight)
-        edges.notes.append(f"weights are from {described[column]}")
+        edges.weights, attribute = _weights(table, start, column, weight)
+        edges.weight_name = None if edges.weights is None else attribute or described[column]
     edges.one_way = _direction_column(table, start, others)
-    if pair := lookalikes(labels):
-        edges.notes.append(f"{pair[0]!r} and {pair[1]!r} look alike, but are two nodes")
-        warnings.warn(f"the labels {edges.notes[-1]}", stacklevel=5)
-    if unused := [
-        described[at] for at in others if at != column and is_number(table.cells[-1, at])
-    ]:
+    unused = [described[at] for at in others if at != column and is_number(table.cells[-1, at])]
+    if unused:
         edges.notes.append(f"not used as weights: {', '.join(unused[:8])} (see --weight)")
     return edges
 
 
 def _counts_rows(cells: Array) -> bool:
-    return list(cells) == numbered(len(cells) + 1)[1:]
+    first = int(cells[0] == "1")
+    return all(cell == str(row) for row, cell in enumerate(cells, first))
 
 
-def _are_plain_integers(cells: list[str]) -> bool:
-    """Whether each cell is the one spelling of an integer that fits in 64 bits."""
-    if not all(map(str.isdigit, cells)) or max(map(len, cells)) > 18:
-        return False
-    text = " " + " ".join(cells)
-    return text.isascii() and re.search(r" 0\d", text) is None
+def _check_ends(edges: Edges, table: Table, start: int, pair: list[int]) -> None:
+    """Refuse a missing end, a second header, and a title that is an edge."""
+    texts = [label for label in edges.labels if not is_integer(label)]
+    words = set(filter(is_text, texts))
+    for gap in (label for label in texts if is_blank(label) or FAILED_FORMULA.fullmatch(label)):
+        # NA is Namibia only where it is written as the other names are.
+        rows = start + np.flatnonzero((table.cells[start:, pair] == gap).any(axis=1))
+        lines = table.lines[rows]
+        if words and all(map(table.quotes, sorted(words)[:20])):
+            text = table.source.text.split("\n")
+            lines = lines[[f'"{gap}"' not in text[line - 1] or not gap for line in lines]]
+        elif is_blank(gap) and gap and (words or len(edges.labels) - len(texts) < 2):
+            doubt(f"{gap!r} on line {lines[0]} is read as a node, but could be a missing value")
+            continue
+        if lines.size:
+            raise ValueError(f"line {lines[0]} lacks its source or its target: it holds {gap!r}")
+    if start and words.issuperset(header := table.cells[0, pair]):
+        again = np.flatnonzero((table.cells[1:, pair] == header).all(axis=1))
+        if again.size and not any(map(is_number, table.cells[1 + again[0]])):
+            raise ValueError(f"line {table.lines[1 + again[0]]} repeats the header")
+    for title in (title for title in table.titles if not start and is_number(title.split()[-1])):
+        if not words.isdisjoint(title.split()):
+            raise ValueError(f"{title[:60]!r} could be a title or an edge. {_ONE_EDGE_A_LINE}")
+        doubt(f"skipped {title[:60]!r} as a title, though it ends in a number")
 
 
-def _number_nodes(table: Table, start: int, columns: list[int]) -> tuple[list[str], Array]:
-    cells = table.cells[start:, columns].ravel().tolist()
-    if _are_plain_integers(cells):  # sorting them is far faster than a large dict
-        ids, nodes = np.unique(np.fromiter(map(int, cells), np.int64), return_inverse=True)
-        return list(map(str, ids.tolist())), nodes.reshape(-1, 2)
-    spellings = dict.fromkeys(cells, 0)
-    numeric = sum(map(is_integer, spellings))
-    texts = [] if numeric == len(spellings) else [c for c in spellings if not is_number(c)]
-    for cell in spellings if texts or "nan" in spellings or "NaN" in spellings else ():
-        # Among numbers, NA is a gap. Among names, it is Namibia.
-        if not cell or (len(texts) <= 1 < numeric and not is_text(cell) and not cell[-1].isdigit()):
-            line = table.lines[start + cells.index(cell) // 2]
-            raise ValueError(f"line {line} lacks its source or its target")
-    if start and set(table.cells[0, columns]) <= spellings.keys():
-        pairs = np.array(cells, dtype=object).reshape(-1, 2)
-        again = np.flatnonzero((pairs == table.cells[0, columns]).all(axis=1))
-        if again.size and not is_number(table.cells[0, columns[0]]):
-            raise ValueError(f"line {table.lines[start + again[0]]} repeats the header")
-    index: dict[str, int] = {}
-    for spelling, label in zip(spellings, clean_labels(list(spellings)), strict=True):
-        spellings[spelling] = index.setdefault(label, len(index))
-    nodes = np.fromiter(map(spellings.__getitem__, cells), np.int64, len(cells))
-    return list(index), nodes.reshape(-1, 2)
-
-
-def _check_further_columns(table: Table, weight: str | None) -> None:
-    """Refuse rows without a header that may be something other than two ends and attributes."""
+def _check_unnamed_columns(
+    table: Table, pair: list[int], unnamed: list[int], weight: str | None
+) -> None:
+    """Refuse further cells that may be nodes or parts of labels, and not attributes."""
+    if not unnamed:
+        return
     filled = table.cells[:, -1] != ""
-    if not filled.all() and weight != "none":
+    if not filled.all() and (weight != "none" or len(unnamed) > 2):
         raise ValueError(
             f"line {table.lines[filled.argmax()]} has more cells than line "
-            f"{table.lines[filled.argmin()]}. Each line needs one source, one target and the same "
-            "further columns; a label that holds the separator needs quotation marks"
+            f"{table.lines[filled.argmin()]}. {_ONE_EDGE_A_LINE}"
         )
-    third = set(filter(is_text, set(table.cells[:, 2]))) if not is_number(table.cells[0, 2]) else ()
-    if any(label in third for label in table.cells[:, 0]):
-        raise ValueError(
-            "the third column holds nodes too; "
-            f"choose the source and target columns with {option('ends', '1,3')}"
-        )
+    numbering = len(table.cells) > 2 and _counts_rows(table.cells[:, 0]) and pair[0] == 0
+    for at in unnamed:
+        sample = set(table.cells[:SAMPLE, at])
+        words = {cell for cell in sample if is_text(cell) and cell[0] != "{"}
+        if words or (numbering and at == 2 and len(sample) > 1 and all(map(is_integer, sample))):
+            linked = not (words or sample).isdisjoint(table.cells[:, pair].flat)
+            advice = f"choose the source and target columns with {option('ends', f'1,{at + 1}')}"
+            if words and linked:
+                raise ValueError(f"column {at + 1} holds nodes too; {advice}. {_ONE_EDGE_A_LINE}")
+            if numbering and (words or linked):
+                doubt("the first column is read as sources, but could number the rows (see --ends)")
+            elif words and table.separator == " ":
+                doubt(f"column {at + 1} is not used, but could be part of a label (see --ends)")
 
 
 def _weight_column(
@@ -172,11 +148,8 @@ def _weight_column(
     if weight == "none":
         return None
     start = 1 if names else 0
-    dicts = [at for at in others[:1] if table.cells[start, at].startswith(("{}", "{'"))]
-    if dicts:
-        return (
-            dicts[0] if weight or any("'weight'" in c for c in table.cells[:, dicts[0]]) else None
-        )
+    if others and table.cells[start, others[0]].startswith(("{}", "{'")):
+        return others[0]
     if weight is not None:
         return chosen_column(weight, names, table.width)
     column = find_column(names, WEIGHT_NAMES)
@@ -189,17 +162,21 @@ def _weight_column(
     return later[0] if any(map(is_number, cells)) else None
 
 
-def _weights(table: Table, start: int, column: int, key: str | None) -> Array:
-    if table.cells[start, column].startswith("{"):
-        entry = re.compile(rf"'{re.escape(key or 'weight')}': (?:np\.\w+\(|')?([^,)}}']*)")
-        found = [entry.search(cell) for cell in table.cells[:, column]]
+def _weights(table: Table, start: int, column: int, key: str | None) -> tuple[Array | None, str]:
+    """The numbers of a column or of an attribute in its dicts, and that attribute's name."""
+    name = repr(key or "weight") if table.cells[start, column].startswith("{") else ""
+    if name:
+        entry = re.compile(rf"{re.escape(name)}: (?:np\.\w+\(|')?([^,)}}']*)")
+        found = [entry.search(re.sub(r"(?<=: )\{.*?\}", "", x)) for x in table.cells[:, column]]
         if not any(found):
+            if key is None:
+                return None, ""
             raise ValueError(f"no edge has the attribute {key!r}")
         cells = table.cells.copy()
         cells[:, column] = [match[1] if match else "1" for match in found]
         table = replace(table, cells=cells)
     try:
-        return table.numbers(start, [column])[:, 0]
+        return table.numbers(start, [column])[:, 0], name
     except ValueError as error:
         raise ValueError(
             f"{error}. To ignore the weights, pass {option('weight', 'none')}"

@@ -1,14 +1,16 @@
 """Build a graph from listed edges, by one set of rules for every format."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from evdesign._base.types import Array, Sparse
 from evdesign.graph import Graph, check_size
-from evdesign.io._messages import counted, option
+from evdesign.io._labels import clean_labels, lookalikes
+from evdesign.io._messages import counted, doubt, listed, option
 
 PARALLEL_RULES = ("sum", "mean", "min", "max")
 
@@ -18,19 +20,42 @@ class Edges:
     """Edges as a file lists them. `one_way` is the file's own statement, for all or for each."""
 
     labels: Sequence[str]
-    sources: Array
-    targets: Array
+    ends: Array  # (edges, 2): the source and the target
+    notes: list[str]
     weights: Array | None = None
     one_way: Array | bool | None = None
+    weight_name: str | None = None
+    commented: bool | None = None  # the direction that a comment gives; an option overrides it
     positions: Array | None = None
-    notes: list[str] = field(default_factory=list)
+
+    def name(self, edge: int | np.integer) -> str:
+        """The labels of an edge's ends, for a message."""
+        return listed(self.labels[end] for end in self.ends[edge])
+
+
+def number_nodes(cells: list[str]) -> tuple[list[str], Array]:
+    """The distinct labels, and the node that each cell names."""
+    if all(map(str.isdigit, cells)) and max(map(len, cells)) <= 18:
+        text = " " + " ".join(cells)
+        if text.isascii() and not re.search(r" 0\d", text):  # sorting beats a large dict by far
+            ids, nodes = np.unique(np.fromiter(map(int, cells), np.int64), return_inverse=True)
+            return list(map(str, ids.tolist())), nodes
+    spellings = dict.fromkeys(cells, 0)
+    index: dict[str, int] = {}
+    for spelling, label in zip(spellings, clean_labels(list(spellings)), strict=True):
+        spellings[spelling] = index.setdefault(label, len(index))
+    if pair := lookalikes(index):
+        doubt(f"the labels {pair[0]!r} and {pair[1]!r} look alike, but are two nodes")
+    return list(index), np.fromiter(map(spellings.__getitem__, cells), np.int64, len(cells))
 
 
 def assemble(edges: Edges, directed: bool | None, parallel: str | None) -> Graph:
     """Settle direction, merge repeats and place each edge at [target, source]."""
-    size, sources, targets = len(edges.labels), edges.sources, edges.targets
+    size, (sources, targets) = len(edges.labels), edges.ends.T
     check_size(size, len(sources))
     weights = np.ones(len(sources)) if edges.weights is None else edges.weights
+    commented = edges.commented if edges.one_way is None and directed is None else None
+    directed = directed if commented is None else commented
     stated = directed if edges.one_way is None or directed is False else edges.one_way
     one_way = np.broadcast_to(bool(stated) if stated is None else stated, sources.shape)
     directed = bool(directed or np.any(stated))
@@ -48,8 +73,13 @@ def assemble(edges: Edges, directed: bool | None, parallel: str | None) -> Graph
     adjacency = sparse.csr_array((merged, np.divmod(keys[is_first], size)), shape=(size, size))
     adjacency.eliminate_zeros()
 
-    notes = list(edges.notes)
-    if edges.one_way is None and not directed:
+    notes = edges.notes + [f"weights are from {edges.weight_name}"] * bool(edges.weight_name)
+    if commented is not None:
+        notes.append(f"a comment says that it is {'directed' if commented else 'undirected'}")
+        if commented and is_undirected(adjacency):  # SNAP says so of its symmetric graphs too
+            directed = False
+            notes[-1] += ", but every arc has its reverse, so each pair is one edge"
+    elif edges.one_way is None and not directed:
         notes.append("undirected, as the file states no direction (see --directed)")
     elif edges.one_way is not None and directed and not np.any(stated):
         notes.append("the file says that it is undirected, so each edge is two arcs")
@@ -88,14 +118,13 @@ def _check_repeats_agree(edges: Edges, weights: Array, listing: Array, is_first:
     pairs = pairs[:, ~np.isclose(weights[pairs[0]], weights[pairs[1]], rtol=1e-12, atol=0)]
     if not pairs.size:
         return
-    opposite = edges.sources[pairs[0]] != edges.sources[pairs[1]]
+    opposite = edges.ends[pairs[0], 0] != edges.ends[pairs[1], 0]
     first, second = sorted(pairs[:, opposite.argmax()].tolist())
-    source, target = edges.labels[edges.sources[first]], edges.labels[edges.targets[first]]
     both = f"with the weights {weights[first]} and {weights[second]}"
     merge = f"merge them with {option('parallel', 'sum')}, or mean, min or max"
     if opposite.any() and edges.one_way is None:
         raise ValueError(
-            f"the pair {source!r}, {target!r} is listed both ways, {both}. "
+            f"the pair {edges.name(first)} is listed both ways, {both}. "
             f"If the graph is directed, pass {option('directed', True)}. If not, {merge}"
         )
-    raise ValueError(f"the edge {source!r}, {target!r} is listed more than once, {both}; {merge}")
+    raise ValueError(f"the edge {edges.name(first)} is listed more than once, {both}; {merge}")

@@ -7,7 +7,7 @@ that are not announced, accents, and strings that span lines.
 import html
 import re
 
-from evdesign.io._markup import Document
+from evdesign.io._markup import Document, Values, is_one_way
 
 _TOKEN = re.compile(r'#[^\n\r]*|("[^"]*"|[\[\]]|[^\s\[\]"]+|")')
 _ENTITY = re.compile(r"&#?\w{1,10};")
@@ -17,7 +17,7 @@ def parse_gml(text: str) -> Document:
     """Read the one graph of a file."""
     document = Document("GML")
     path: list[str] = []
-    values: dict[str, str] = {}
+    values: Values = []
     key, graphs = None, 0
     for match in _TOKEN.finditer(text):
         token = match[1]
@@ -25,32 +25,42 @@ def parse_gml(text: str) -> Document:
             continue
         if key is None and token == "]" and path:
             if path == ["graph", "node"]:
-                document.add_node(values.pop("id", None), values)
+                document.add_node(_taken(values, "id"), values)
             elif path == ["graph", "edge"]:
-                source, target = values.pop("source", None), values.pop("target", None)
-                document.add_edge(source, target, None, values)
+                facts = (_taken(values, name) for name in ("source", "target", "directed"))
+                document.add_edge(next(facts), next(facts), next(facts), values)
             path.pop()
         elif key is None and (token[0].isalpha() or token[0] == "_"):
-            key = token.lower()
+            key = token
         elif key is None or token in ("]", '"'):
             line = text.count("\n", 0, match.start()) + 1
             raise ValueError(f"line {line} of the GML has {token[:40]!r} out of place")
         elif token == "[":
-            path.append(key)
+            path.append(key.lower())
             graphs += path == ["graph"]
-            values = {} if len(path) == 2 else values
+            values = [] if len(path) == 2 else values
             key = None
         else:
             value = _ENTITY.sub(lambda entity: html.unescape(entity[0]), token.strip('"'))
-            if path == ["graph"] and key == "directed":
-                document.directed = value.lower() not in ("0", "false")
+            if path == ["graph"] and key.lower() == "directed":
+                if key == "directed" or document.directed is None:
+                    document.directed = is_one_way(value)
             elif len(path) == 2:
-                values[key] = value
-            elif path[1:3] == ["node", "graphics"] and key in ("x", "y", "z"):
-                values.setdefault(key, value)
+                values.append((key, value))
+            elif path[1:3] == ["node", "graphics"] and key.lower() in ("x", "y", "z"):
+                values.insert(0, (key.lower(), value))  # the node's own x comes later, and holds
             key = None
     if path or key:
         raise ValueError("the GML is cut short: a bracket is not closed")
     if graphs > 1:
         raise ValueError(f"it holds {graphs} graphs; save the one you mean in a file of its own")
     return document
+
+
+def _taken(values: Values, name: str) -> str | None:
+    """Remove a key and give its value. ID stands for id only where there is no id."""
+    found = [item for item in values if item[0].lower() == name]
+    if not found:
+        return None
+    values.remove(item := max(found, key=lambda item: item[0] == name))
+    return item[1]

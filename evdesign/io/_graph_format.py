@@ -1,18 +1,26 @@
-"""Tell whether a table is an edge list, a matrix or a list of positions."""
+"""Tell whether a table is a list of edges, neighbours or positions, or a matrix."""
 
 from evdesign._base.types import Array
+from evdesign.io._adjacency_list import NETWORKX_HEADER
+from evdesign.io._edge_array import WIDEST_BARE_EDGE_LIST
 from evdesign.io._edge_header import WEIGHT_NAMES, is_fraction, named_ends
 from evdesign.io._edge_list import stated_direction
 from evdesign.io._labels import column_key, whole_number
 from evdesign.io._messages import option
 from evdesign.io._numbers import is_integer, is_number, mostly_numbers
 from evdesign.io._positions import coordinate_columns, has_coordinates
+from evdesign.io._source import Source
 from evdesign.io._table import Table
 from evdesign.io._text_matrix import matrix_frame
 
-FORMATS = ("edges", "matrix", "positions")
-# Two ends, a weight and a time. A wider table without names is more likely a damaged matrix.
-_WIDEST_BARE_EDGE_LIST = 4
+FORMATS = ("edges", "edge-index", "adjlist", "matrix", "positions")
+_ENDINGS = {".edges": "edges", ".edgelist": "edges", ".adjlist": "adjlist"}
+
+
+def stated_format(source: Source) -> str | None:
+    """The format that a file's first lines or its ending give."""
+    endings = [end for end in source.path.suffixes if end not in (".gz", ".bz2", ".xz")] or [""]
+    return "adjlist" if NETWORKX_HEADER.match(source.text) else _ENDINGS.get(endings[-1].lower())
 
 
 def guess_format(table: Table) -> str:
@@ -22,11 +30,11 @@ def guess_format(table: Table) -> str:
         rows, columns = frame[0].cells[1:, 0], frame[0].cells[0, 1:]
         if set(rows) == set(columns):
             return "matrix"
-    if table.from_header(lambda row: named_ends(row) is not None):
+    # The nodes above a matrix may be called source and sink, or x and y.
+    bare_rows = frame and not frame[2] and _has_empty_diagonal(frame[0].cells[1:])
+    if table.from_header(lambda row: bool(named_ends(row))) and not (bare_rows and table.width > 3):
         return "edges"
-    if _names_coordinates(table) and not (
-        frame and not frame[2] and _has_empty_diagonal(frame[0].cells[1:])
-    ):
+    if _names_coordinates(table) and not bare_rows:
         return "positions"
     if frame and not (frame[1] or frame[2]) and _may_hide_labels(table.cells):
         raise ValueError(
@@ -36,8 +44,8 @@ def guess_format(table: Table) -> str:
     if frame and _is_matrix(*frame):
         return "matrix"
     first, body = table.row(0), table.cells[1:200]
-    either = f"pass {option('format', 'edges')} if it is an edge list"
-    wide = table.width > _WIDEST_BARE_EDGE_LIST and mostly_numbers(body[:, 1:])
+    either = f"pass {option('format', 'edges')} if it lists edges, or --format adjlist"
+    wide = table.width > WIDEST_BARE_EDGE_LIST and mostly_numbers(body[:, 1:])
     bits = table.width > 2 and len(body) > 1 and set(body[:, 1:].flat) <= {"0", "1", ""}
     repeats = len({tuple(row) for row in body[:, :2]}) < len(body) or "0" in body[:, 2:3]
     corner = not first[0] and len(set(first[1:]) & set(table.cells[1:, 0])) > 2
@@ -88,7 +96,7 @@ def _has_empty_diagonal(cells: Array) -> bool:
 
 def _is_matrix(table: Table, above: bool, beside: bool) -> bool:
     block = table.cells[above:, beside:]
-    if table.width > _WIDEST_BARE_EDGE_LIST or (above and beside and not table.cells[0, 0]):
+    if table.width > WIDEST_BARE_EDGE_LIST or (above and beside and not table.cells[0, 0]):
         return True
     if not mostly_numbers(block[:, 0]) or table.width == 1:
         return False
@@ -106,5 +114,5 @@ def _is_matrix(table: Table, above: bool, beside: bool) -> bool:
         return False
     raise ValueError(
         f"these {len(block)} × {len(block)} numbers could be a matrix or a list of edges; "
-        f"pass {option('format', 'matrix')} or {option('format', 'edges')}"
+        f"pass {option('format', 'matrix', 'edges')}"
     )

@@ -2,20 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from evdesign._base.types import PathLike
+from evdesign._base.types import PathLike, Sparse
 from evdesign.graph import Graph
-from evdesign.io._edges import PARALLEL_RULES
-from evdesign.io._graph_format import FORMATS
-from evdesign.io._graph_reader import GraphReader, with_places
-from evdesign.io._messages import check_choice, counted, naming
-from evdesign.io._numbers import is_integer
-from evdesign.io._positions import COORDINATES
-from evdesign.io._source import open_source
+from evdesign.io._edges import Edges
+from evdesign.io._graph_reader import GraphReader
+from evdesign.io._messages import reading
 
 
 def read_graph(
@@ -40,12 +36,12 @@ def read_graph(
     decimal: str | None = None,
     comments: str | None = None,
 ) -> Graph:
-    """Read an edge list, a matrix, a GraphML, GML or GEXF file, or node positions.
+    """Read an edge or adjacency list, a matrix, a GraphML, GML or GEXF file, or positions.
 
     An edge ``source → target`` lands in ``adjacency[target, source]``, and a matrix is taken
     as it is. Nodes are in ascending order if all labels are integers, and otherwise in the
     order in which the file first names them. What the file leaves ambiguous is a ValueError
-    that names the option to settle it.
+    that names the option to settle it. A skipped line that could have been data is a warning.
 
     Parameters
     ----------
@@ -53,8 +49,8 @@ def read_graph(
         The file, which may be compressed with gzip, bzip2 or xz.
     directed : bool, optional
         True reads an edge list as arcs. False drops directions, even those the file states.
-    format : {"edges", "matrix", "positions"}, optional
-        What a table or an array holds.
+    format : {"edges", "edge-index", "adjlist", "matrix", "positions"}, optional
+        What a table or an array holds. An edge index has an edge in each column.
     variable : str, optional
         The variable of a .mat or .npz file, such as ``"W"`` or ``"G.L"``.
     header : bool, optional
@@ -84,51 +80,56 @@ def read_graph(
     separator, decimal, comments : str, optional
         The marks of a table, where they are not found. ``comments="none"`` reads every line.
     """
-    check_choice("directed", directed, (True, False))
-    check_choice("header", header, (True, False))
-    check_choice("blanks", blanks, (True, False))
-    check_choice("transpose", transpose, (True, False))
-    check_choice("format", format, FORMATS)
-    check_choice("parallel", parallel, PARALLEL_RULES)
-    check_choice("coordinates", coordinates, COORDINATES)
-    if neighbours is not None or radius is not None:
-        if format not in (None, "positions"):
-            raise ValueError(f"neighbours and radius join positions, but format is {format!r}")
-        format = "positions"
-    weight, label = (None if name is None else str(name) for name in (weight, label))
-    reader = GraphReader(
-        directed, variable, header, ends, weight, label, parallel, blanks, coordinates,
-        neighbours, radius, separator, decimal, comments,
-    )  # fmt: skip
-    with naming(path):
-        listing = Path(path).suffix.lower() in (".edges", ".edgelist")
-        graph = reader.graph(open_source(path, encoding), format or ("edges" if listing else None))
-        graph = _in_node_order(graph)
-    if positions is not None:
-        with naming(positions):
-            bare = replace(reader, variable=None, header=None)
-            graph = with_places(graph, bare.places(open_source(positions, encoding)))
-    notes = graph.notes
-    if loops := np.count_nonzero(graph.adjacency.diagonal()):
-        notes += (f"{counted(int(loops), 'loop')}: kept on the diagonal, not counted as edges",)
-    if transpose:
-        graph = replace(graph, adjacency=sparse.csr_array(graph.adjacency.T))
-        notes += ("transposed: every edge is reversed",)
-    return replace(graph, notes=notes)
+    reader = GraphReader(**{name: value for name, value in locals().items() if name != "path"})
+    with reading(path) as doubts:
+        graph = reader.graph(reader.content(reader.open(path)))
+    return reader.annotated(graph, doubts)
 
 
-def _in_node_order(graph: Graph) -> Graph:
-    if not all(map(is_integer, graph.labels)):
-        return graph
-    values = list(map(int, graph.labels))
-    order = np.array(sorted(range(graph.nodes), key=values.__getitem__))
-    if (np.diff(order) == 1).all():
-        return graph
-    adjacency = graph.adjacency[order][:, order]
-    adjacency.sort_indices()
-    return replace(
-        graph,
-        adjacency=adjacency,
-        labels=tuple(graph.labels[node] for node in order),
-        positions=None if graph.positions is None else graph.positions[order],
-    )
+def read_delivery(path: PathLike, column: str, **options: Any) -> tuple[Graph, Sparse]:
+    """Read a list of links with the share of packets that each delivers.
+
+    Parameters
+    ----------
+    path : path
+        An edge list, or a GraphML, GML or GEXF file.
+    column : str
+        The column or attribute of delivery ratios, from 0 to 1.
+    **options
+        Those of `read_graph`. With `parallel`, a repeated link has the mean of its ratios.
+
+    Returns
+    -------
+    graph : Graph
+        The ratios are its weights only if `weight` names them. A link with ratio 0 is kept.
+    loss : scipy.sparse.csr_array, (N, N)
+        The chance 1 − ratio that a message is lost, at ``[receiver, sender]``.
+    """
+    reader = GraphReader(**(read_graph.__kwdefaults__ or {}) | options)
+    of_ratios = replace(reader, weight=column, parallel=reader.parallel and "mean")
+    with reading(path) as doubts:
+        source = reader.open(path)
+        ratios, links = of_ratios.content(source), reader.content(source)
+        if not (isinstance(ratios, Edges) and isinstance(links, Edges) and ratios.weight_name):
+            raise ValueError(f"it has no column or attribute {column!r} of delivery ratios")
+        _check_ratios(ratios)
+        if reader.weight is None and links.weight_name == ratios.weight_name:
+            links.weights = links.weight_name = None
+        links.notes.append(f"delivery ratios are from {ratios.weight_name}")
+        graph, delivered = reader.graph(links), of_ratios.graph(ratios).adjacency
+    linked = graph.adjacency != 0
+    loss = sparse.csr_array(linked - delivered.multiply(linked))
+    return reader.annotated(graph, doubts), loss
+
+
+def _check_ratios(links: Edges) -> None:
+    ratios = np.asarray(links.weights)
+    outside = (ratios.real < 0) | (ratios.real > 1) | (ratios.imag != 0)
+    if outside.any():
+        percent = ratios.real.min() >= 0 and ratios.real.max() <= 100
+        raise ValueError(
+            f"the link {links.name(outside.argmax())} has the delivery ratio "
+            f"{ratios[outside.argmax()]:g}, which is not from 0 to 1"
+            + ". If these are percentages, divide them by 100"
+            * bool(percent)
+        )

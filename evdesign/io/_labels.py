@@ -13,11 +13,14 @@ from evdesign._base.types import Array
 from evdesign.io._messages import listed, option
 from evdesign.io._numbers import is_integer
 
-NODE_NAMES = frozenset(
+_NODE_NAMES = frozenset(
     {"id", "node", "nodes", "nodeid", "vertex", "label", "station", "stationid", "sensor"}
     | {"sensorid", "moteid", "site", "siteid", "name"}
 )
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_TIME = re.compile(
+    r"|t|ts|(date|time|datetime|timestamp)(s|ms|sec|utc|local|step|index)?|hour|day|month|year"
+    r"|minutes?|seconds?|epoch|step|sample|signal|snapshot|index|unnamed0|zeit|datum|temps|fecha"
+)
 _REAL = re.compile(r"-?[0-9]{1,30}(\.[0-9]{0,30})?([eE][-+]?[0-9]{1,2})?")
 
 
@@ -25,6 +28,16 @@ def column_key(name: str) -> str:
     """Reduce a column name to its letters and digits: 'Weight (kg)' gives 'weight'."""
     name = re.sub(r"(?<=\S) ?[(\[].*", "", unicodedata.normalize("NFKD", name[:200]))
     return "".join(filter(str.isalnum, name)).casefold()
+
+
+def names_nodes(name: str) -> bool:
+    """Whether a heading stands above the labels of nodes."""
+    return column_key(name) in _NODE_NAMES
+
+
+def names_times(name: str) -> bool:
+    """Whether a heading stands above times or row numbers."""
+    return _TIME.fullmatch(column_key(name)) is not None
 
 
 def find_column(names: Sequence[str], keys: Iterable[str]) -> int | None:
@@ -51,6 +64,11 @@ def chosen_column(choice: str, names: Sequence[str], width: int) -> int:
     return column
 
 
+def named_columns(names: str | Sequence[object] | None) -> list[str]:
+    """The columns of an option, which may be one string with commas."""
+    return [str(x).strip() for x in (names.split(",") if isinstance(names, str) else names or ())]
+
+
 def numbered(count: int) -> list[str]:
     """The labels of nodes that have no names."""
     return list(map(str, range(count)))
@@ -64,10 +82,15 @@ def whole_number(label: str) -> str | None:
     return str(int(value)) if value == int(value) else None
 
 
+def is_undecoded(text: str) -> bool:
+    """Whether text holds bytes that were not UTF-8."""
+    return not text.isascii() and re.search("[\udc80-\udcff]", text) is not None
+
+
 def check_decoded(labels: Iterable[str]) -> None:
     """Refuse labels in a code page that nobody named."""
     for label in labels:
-        if not label.isascii() and _UNDECODED.search(label):
+        if is_undecoded(label):
             guess = label.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
             raise ValueError(
                 f"a label is not UTF-8. Name the file's encoding, such as "
@@ -106,13 +129,21 @@ def lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
-def as_labels(labels: Iterable[object]) -> list[str]:
-    """Check the labels that a caller gave."""
-    if isinstance(labels, str) or not isinstance(labels, Iterable):
+def given_labels(labels: Iterable[object] | None) -> list[str] | None:
+    """Check the labels that a caller gave, if any."""
+    if isinstance(labels, str) or not isinstance(labels, Iterable | None):
         raise TypeError(f"labels must be a sequence of node names, not {labels!r}")
-    names = list(map(str, labels))
-    check_distinct(names)
+    names = None if labels is None else list(map(str, labels))
+    check_distinct(names or [])
     return names
+
+
+def ascending_order(labels: Sequence[str]) -> Array | None:
+    """What sorts labels that are all integers, or None if the labels stay as they are."""
+    if not all(map(is_integer, labels)):
+        return None
+    order = np.array(sorted(range(len(labels)), key=list(map(int, labels)).__getitem__))
+    return None if (np.diff(order) == 1).all() else order
 
 
 class Matcher:

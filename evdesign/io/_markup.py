@@ -12,6 +12,10 @@ from evdesign.io._messages import counted, listed, option
 from evdesign.io._numbers import decimal_mark, is_number, parse_numbers
 from evdesign.io._positions import Places, as_places, coordinate_columns
 
+Values = list[tuple[str, str]]
+_DIRECTIONS = {"directed": True, "true": True, "1": True, "mixed": None}
+_DIRECTIONS |= {"undirected": False, "mutual": False, "false": False, "0": False}
+
 
 @dataclass
 class Attributes:
@@ -19,12 +23,16 @@ class Attributes:
 
     values: dict[str, dict[int, str]] = field(default_factory=dict)
     defaults: dict[str, str] = field(default_factory=dict)
+    earlier: dict[str, list[tuple[int, str]]] = field(default_factory=dict)  # of several values
 
-    def add(self, item: int, values: dict[str, str]) -> None:
+    def add(self, item: int, values: Values) -> None:
         """Record the attributes of one node or edge."""
-        for name, value in values.items():
+        for name, value in values:
             if value := value.strip():
-                self.values.setdefault(name, {})[item] = value
+                column = self.values.setdefault(name, {})
+                if item in column:
+                    self.earlier.setdefault(name, []).append((item, column[item]))
+                column[item] = value
 
     def names(self) -> list[str]:
         """The names of the attributes that have any value."""
@@ -48,7 +56,7 @@ class Document:
     nodes: Attributes = field(default_factory=Attributes)
     edges: Attributes = field(default_factory=Attributes)
 
-    def add_node(self, name: str | None, values: dict[str, str]) -> None:
+    def add_node(self, name: str | None, values: Values) -> None:
         """Record a node."""
         if name is None:
             raise ValueError(f"node {len(self.ids) + 1} has no id")
@@ -56,18 +64,25 @@ class Document:
         self.ids.append(name.strip())
 
     def add_edge(
-        self, source: str | None, target: str | None, one_way: bool | None, values: dict[str, str]
+        self, source: str | None, target: str | None, direction: str | None, values: Values
     ) -> None:
         """Record an edge."""
         if source is None or target is None:
             raise ValueError(f"edge {len(self.one_way) + 1} lacks its source or its target")
         self.edges.add(len(self.one_way), values)
         self.ends += (source.strip(), target.strip())
-        self.one_way.append(one_way)
+        self.one_way.append(is_one_way(direction))
+
+
+def is_one_way(word: str | None) -> bool | None:
+    """What a statement of direction says, if there is one."""
+    if word is not None and word.lower() not in _DIRECTIONS:
+        raise ValueError(f"the direction {word!r} is not one of {listed(_DIRECTIONS)}")
+    return None if word is None else _DIRECTIONS[word.lower()]
 
 
 def document_edges(
-    document: Document, weight: str | None, label: str | None, decimal: str | None
+    document: Document, weight: str | None, label: str | None, merges: bool, decimal: str | None
 ) -> Edges:
     """Resolve the ids, and choose labels and weights."""
     if not document.ids:
@@ -78,34 +93,40 @@ def document_edges(
         raise ValueError(f"edges refer to nodes that are not declared: {listed(unknown)}")
     ends = np.fromiter(map(index.__getitem__, document.ends), np.int64).reshape(-1, 2)
     labels, origin = _choose_labels(document, label)
-    edges = Edges(labels, ends[:, 0], ends[:, 1], one_way=document.directed)
-    edges.notes += [f"a {document.kind} file", f"labels are from {origin!r} (see --label)"]
-    if any(stated is not None for stated in document.one_way):
-        default = bool(document.directed)
-        edges.one_way = np.array([default if s is None else s for s in document.one_way])
-
+    notes = [f"a {document.kind} file", f"labels are from {origin!r} (see --label)"]
     names = document.edges.names()
     name = None if weight == "none" else _find(names, weight, WEIGHT_NAMES, "edge")
+    # An edge with several weights is listed once for each.
+    earlier = document.edges.earlier.get(name or "", [])
+    listing = np.array([*range(len(ends)), *(edge for edge, _ in earlier)], dtype=int)
+    edges = Edges(labels, ends[listing], notes, one_way=document.directed)
+    if any(stated is not None for stated in document.one_way):
+        default = bool(document.directed)
+        edges.one_way = np.array([default if s is None else s for s in document.one_way])[listing]
     if name is not None:
-        cells = document.edges.column(name, len(ends), missing="1")
-        mark = decimal or decimal_mark(cells, ",")
+        cells = document.edges.column(name, len(ends), "1") + [value for _, value in earlier]
+        mark, edges.weight_name = decimal or decimal_mark(cells, ","), repr(name)
         edges.weights = parse_numbers(
-            np.array(cells, dtype=object), mark, lambda at: f"the {name!r} of edge {at + 1}"
+            np.array(cells, dtype=object),
+            mark,
+            lambda at: f"the {name!r} of edge {listing[at] + 1}",
         )
-        edges.notes.append(f"weights are from {name!r}")
+        if not merges and (changing := edges.weights != edges.weights[listing]).any():
+            raise ValueError(
+                f"the weight of {edges.name(changing.argmax())} changes over time, or is given "
+                f"twice; export one time slice, or merge them with {option('parallel', 'mean')}"
+            )
         if bare := len(ends) - len(document.edges.values.get(name, {})):
             default_weight = document.edges.defaults.get(name, "1")
-            edges.notes.append(
-                f"{counted(bare, 'edge')} with no {name!r}: {default_weight} is used"
-            )
+            notes.append(f"{counted(bare, 'edge')} with no {name!r}: {default_weight} is used")
     elif names:
-        edges.notes.append(f"not used as weights: {listed(names)} (see --weight)")
+        notes.append(f"not used as weights: {listed(names)} (see --weight)")
     return edges
 
 
 def document_places(document: Document, coordinates: str | None) -> tuple[Places | None, list[str]]:
     """The positions, if every node has one, and a note on them."""
-    names = list({name.casefold(): name for name in document.nodes.names()}.values())
+    names = list({name.casefold(): name for name in sorted(document.nodes.names())}.values())
     try:
         columns, on_globe = coordinate_columns(names, coordinates == "xy") or ([], False)
         if not columns:
@@ -123,7 +144,8 @@ def document_places(document: Document, coordinates: str | None) -> tuple[Places
 
 def _find(names: list[str], chosen: str | None, usual: tuple[str, ...], owner: str) -> str | None:
     if chosen is None:
-        return next((name for key in usual for name in names if name.casefold() == key), None)
+        spellings = sorted(names, reverse=True)  # weight comes before Weight
+        return next((name for key in usual for name in spellings if name.casefold() == key), None)
     if chosen in names:
         return chosen
     column = find_column(names, [chosen.casefold()])

@@ -14,7 +14,7 @@ from scipy import sparse
 from evdesign._base.types import Array, Sparse
 from evdesign.graph import check_size
 
-_VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
+_VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRRORS = {
     "general": None,
     "symmetric": np.positive,
@@ -25,8 +25,7 @@ _MIRRORS = {
 
 def read_matrix_market(text: str) -> Array | Sparse:
     """Read a matrix in coordinate or array form."""
-    text = text.replace("\r", "\n").lstrip()
-    banner, _, text = text.partition("\n")
+    banner, _, text = text.lstrip().partition("\n")
     words = banner.lower().partition("matrixmarket")[2].split()
     _, form, field, symmetry = [*words, "general"][:4] if len(words) > 2 else [""] * 4
     if form not in ("coordinate", "array") or field not in _VALUES or symmetry not in _MIRRORS:
@@ -49,7 +48,9 @@ def read_matrix_market(text: str) -> Array | Sparse:
         values = values + 1j * body[:, -1]
     if stated:
         indices = body[:, :2]
-        faulty = ((indices < 1) | (indices > (rows, columns)) | (indices % 1 != 0)).any(axis=1)
+        faulty = ((indices < 1) | (indices > (rows, columns)) | (indices != indices.round())).any(
+            axis=1
+        )
         if faulty.any():
             row, column = indices[faulty.argmax()]
             raise ValueError(
@@ -85,6 +86,4 @@ def _read_body(text: str, count: int, width: int) -> Array:
         raise ValueError(f"the size line promises {count:,} entries, but there are {len(body):,}")
     if count and body.shape[1] != width:
         raise ValueError(f"the banner promises {width} numbers a line, not {body.shape[1]}")
-    if not np.isfinite(body).all():
-        raise ValueError("the matrix holds NaN or infinity")
     return body.reshape(count, width)

@@ -1,18 +1,34 @@
-"""Word the readers' errors and notes alike."""
+"""Word the readers' errors, warnings and notes alike."""
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
+from evdesign._base.checks import some_of
 from evdesign._base.types import PathLike
+
+_DOUBTS: ContextVar[dict[str, None]] = ContextVar("doubts")
 
 
 @contextmanager
-def naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before the message of any ValueError."""
+def reading(path: PathLike) -> Iterator[Collection[str]]:
+    """Name the file in any ValueError. Collect the doubts, and warn of them if it is read."""
+    doubts: dict[str, None] = {}
+    token = _DOUBTS.set(doubts)
     try:
-        yield
+        yield doubts
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
+    finally:
+        _DOUBTS.reset(token)
+    for message in doubts:
+        warnings.warn(f"{path}: {message}", stacklevel=4)
+
+
+def doubt(message: str) -> None:
+    """Report something in the file at hand that could have been meant another way."""
+    _DOUBTS.get()[message] = None
 
 
 @contextmanager
@@ -24,23 +40,22 @@ def damaged(kind: str) -> Iterator[None]:
         raise ValueError(f"this {kind} is damaged or cut short ({error})") from error
 
 
-def option(name: str, value: object) -> str:
-    """Spell an option for the command line and for Python."""
-    flag = {True: f"--{name}", False: f"--no-{name}"}.get(value) if type(value) is bool else None
-    return f"{flag or f'--{name} {value}'} ({name}={value!r})"
+def option(name: str, *values: object) -> str:
+    """Spell an option for the command line and for Python, with each value that it could take."""
+    flags = {"True": f"--{name}", "False": f"--no-{name}", "'#'": f"--{name} '#'"}
+    return " or ".join(f"{flags.get(repr(v), f'--{name} {v}')} ({name}={v!r})" for v in values)
 
 
-def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+def check_options(choices: tuple[object, ...], **options: object) -> None:
     """Refuse an option that is neither None nor one of `choices`."""
-    if value is not None and value not in choices:
-        raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}")
+    for name, value in options.items():
+        if value is not None and value not in choices:
+            raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}")
 
 
-def listed(items: Iterable[object], most: int = 8) -> str:
+def listed(items: Iterable[object]) -> str:
     """Quote the first few items, and count the rest."""
-    items = list(items)
-    shown = ", ".join(repr(item[:60] if isinstance(item, str) else item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    return some_of([repr(item[:60] if isinstance(item, str) else item) for item in items])
 
 
 def counted(count: int, noun: str) -> str:

@@ -10,9 +10,14 @@ from evdesign.io._messages import option
 
 _MAGNITUDE = r"(?:\d[\d.,'’\u00a0\u202f]*|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
 _NUMBER = re.compile(
+    r"(?!\([^ij]*,[^ij]*\))(?i:np\.(?:float|u?int)\d+)?"  # not the label (0,1), but np.float64(2.5)
     rf"\(?[-+−]?{_MAGNITUDE}(?:[ij]| ?[-+−] ?-?{_MAGNITUDE}[ij])?\)?|[-+]?(?i:nan|inf|infinity)"
 )
-_MISSING = re.compile(r"(?i)|-+|\?|n/?a|nan|null|none|#[a-z/0]+[!?]?")
+_BLANK = re.compile(r"(?i)|-+|\?|n/?a|<na>|nan|null|none|\\n")
+FAILED_FORMULA = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
+_NETCDF_FILL = 9.96921e36
+# What NumPy's masked arrays, netCDF's integers and data loggers put in place of a missing value.
+_CUSTOMARY_FILLS = (1e20, 999999, -32767, -2147483647, -9999, -999)
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’ \u00a0\u202f]\d{3})+(\.\d*)?"),
@@ -27,12 +32,12 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     """Whether a cell is neither a number nor a mark for a missing one."""
-    return not is_number(cell) and _MISSING.fullmatch(cell) is None
+    return not (is_number(cell) or is_blank(cell) or FAILED_FORMULA.fullmatch(cell))
 
 
 def is_blank(cell: str) -> bool:
     """Whether a cell is empty or marks a missing value. A failed formula is not blank."""
-    return _MISSING.fullmatch(cell) is not None and not cell.startswith("#")
+    return _BLANK.fullmatch(cell) is not None
 
 
 def is_integer(cell: str) -> bool:
@@ -65,12 +70,27 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
         cell = doubtful.get(",") or doubtful["."]
         raise ValueError(
             f"the mark in {cell!r} could be a decimal mark or could group thousands; "
-            f"name the decimal mark with {option('decimal', ',')} or {option('decimal', '.')}"
+            f"name the decimal mark with {option('decimal', ',', '.')}"
         )
     return "."
 
 
-def parse_numbers(cells: Array, decimal: str, place: Callable[[int], str]) -> Array:
+def check_no_fill(values: Array, place: Callable[[int], str], measured: bool = False) -> None:
+    """Refuse netCDF's fill value, and among measurements any other that stands far out."""
+    filled = np.abs(values / _NETCDF_FILL - 1) < 1e-5
+    if measured:
+        odd = np.isin(values, np.array(_CUSTOMARY_FILLS, values.dtype))
+        filled |= odd & (np.abs(values) / 3 > np.abs(values[~odd]).max(initial=0))
+    if filled.any():
+        raise ValueError(
+            f"{place(int(filled.argmax()))} holds {values.flat[filled.argmax()]:g}, the fill value "
+            f"that marks a missing one ({filled.sum():,} in all); replace or drop what is missing"
+        )
+
+
+def parse_numbers(
+    cells: Array, decimal: str, place: Callable[[int], str], measured: bool = False
+) -> Array:
     """Convert an array of strings. `place` describes a cell, given its flat index."""
     flat = cells.ravel().tolist()
     try:
@@ -88,11 +108,12 @@ def parse_numbers(cells: Array, decimal: str, place: Callable[[int], str]) -> Ar
             fault += f" with the decimal mark {decimal!r} (see --decimal)"
         others = f" ({faulty.size:,} cells are empty or faulty)" if faulty.size > 1 else ""
         raise ValueError(f"{place(int(faulty[0]))} {fault}{others}")
+    check_no_fill(values, place, measured)
     return values.reshape(cells.shape)
 
 
 def _parse(cell: str, decimal: str) -> complex:
-    cell = cell.replace("−", "-")
+    cell = re.sub(r"(?i)^np\.\w+\((.*)\)$", r"\1", cell).replace("−", "-")
     if _GROUPED[decimal].fullmatch(cell):
         cell = re.sub(rf"[^-+\d{decimal}]", "", cell)
     if "_" in cell or (decimal == "," and "." in cell):

@@ -9,12 +9,13 @@ import numpy as np
 from evdesign._base.types import Array
 from evdesign.graph import Graph
 from evdesign.io._labels import (
-    NODE_NAMES,
+    Matcher,
     check_distinct,
     chosen_column,
     clean_labels,
     column_key,
     find_column,
+    names_nodes,
     numbered,
     whole_number,
 )
@@ -107,7 +108,7 @@ def read_places(
     found = None if header is False else table.from_header(has_coordinates)
     if header is None:
         header = found is not None or not table.cells[0, 0] or all(map(is_text, table.row(0)[1:]))
-    table = (found or table).with_corner() if header else table
+    table = (found or table).with_corner().without_units() if header else table
     names, start = table.row(0) if header else [], int(header)
     body = table.cells[start:]
     if not len(body):
@@ -119,7 +120,7 @@ def read_places(
         coordinates = "latlon" if on_globe else coordinates
     else:
         has_ids = not mostly_numbers(body[:, 0]) or (table.width > 2 and _are_ids(body[:, 0]))
-        has_ids |= bool(names) and column_key(names[0]) in NODE_NAMES
+        has_ids |= bool(names) and names_nodes(names[0])
         columns = list(range(has_ids, table.width))
         if len(columns) not in (2, 3) or (names and len(columns) > 2):
             raise ValueError(
@@ -156,6 +157,20 @@ def join_places(places: Places, neighbours: int | None, radius: float | None) ->
     return Graph(adjacency, labels, False, places.planar(), (places.note(), rule))
 
 
+def with_places(graph: Graph, places: Places) -> Graph:
+    """Give the nodes their positions, by label where the positions have labels."""
+    if places.labels is not None:
+        # A list of stations often has more than the graph uses.
+        matcher = Matcher(graph.labels)
+        used = np.flatnonzero(matcher.nodes(places.labels) >= 0)
+        order = used[matcher.order([places.labels[row] for row in used])]
+        places = replace(places, points=places.points[order])
+    elif len(places.points) != graph.nodes:
+        raise ValueError(f"there are {len(places.points)} positions for {graph.nodes} nodes")
+    notes = tuple(note for note in graph.notes if not note.startswith("positions are"))
+    return replace(graph, positions=places.planar(), notes=(*notes, places.note()))
+
+
 def _unit_vectors(degrees: Array) -> Array:
     latitude, longitude = np.radians(degrees.astype(float)).T
     across = np.cos(latitude)
@@ -165,9 +180,7 @@ def _unit_vectors(degrees: Array) -> Array:
 
 
 def _are_ids(cells: Array) -> bool:
-    return all(whole_number(cell) is not None for cell in cells) and len(set(cells)) > 0.9 * len(
-        cells
-    )
+    return None not in map(whole_number, cells) and len(set(cells)) > 0.9 * len(cells)
 
 
 def _label_column(
@@ -177,7 +190,7 @@ def _label_column(
         return chosen_column(label, names, table.width)
     others = [at for at in range(table.width) if at not in coordinates]
     keys = {at: column_key(names[at]) for at in others if names}
-    named = [at for at, key in keys.items() if key in NODE_NAMES or key.endswith("id")]
+    named = [at for at, key in keys.items() if names_nodes(key) or key.endswith("id")]
     # A column of names is the last resort: a column of ids before it is more likely the key.
     first = [at for at in others[:1] if at == 0 and (not names or names[0] or not named)]
     for column in [at for at in named if keys[at] not in ("name", "label")] + first + named:
@@ -195,5 +208,5 @@ def _with_decimal_degrees(table: Table, start: int, columns: list[int]) -> Table
             if angle := _SEXAGESIMAL.fullmatch(cells[row, column]):
                 value = sum(float(part or 0) / 60**at for at, part in enumerate(angle.groups()[:3]))
                 signed = -value if angle[4] in "SW" else value
-                cells[row, column] = f"{signed:.12f}".replace(".", table.decimal or ".")
+                cells[row, column] = f"{signed:.12f}".replace(".", table.source.decimal or ".")
     return replace(table, cells=cells)

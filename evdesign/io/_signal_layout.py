@@ -7,16 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from evdesign._base.types import Array
-from evdesign.io._labels import NODE_NAMES, Matcher, chosen_column, column_key, numbered
+from evdesign.io._labels import (
+    Matcher,
+    chosen_column,
+    column_key,
+    names_nodes,
+    names_times,
+    numbered,
+)
 from evdesign.io._messages import option
 from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
 
 LAYOUTS = ("columns", "rows")
-_TIME = re.compile(
-    r"|t|ts|(date|time|datetime|timestamp)(s|ms|sec|utc|local|step|index)?|hour|day|month|year"
-    r"|minutes?|seconds?|epoch|step|sample|signal|snapshot|index|unnamed0|zeit|datum|temps|fecha"
-)
 _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?:?|sum|mean|average")
 _BY_POSITION = f"To match by position instead, pass {option('labelled', False)}"
 _AS_VALUES = f"If these numbers are values and not labels, pass {option('labelled', False)}"
@@ -43,7 +46,7 @@ def find_frame(
     keep: Sequence[str],
 ) -> Frame:
     """Match by label where the table has labels, and by position where it has none."""
-    if table.separator == "," and table.decimal is None:
+    if table.separator == "," and table.source.decimal is None:
         _check_not_decimal_commas(table)
     frame = None
     if labels is not None and labelled is not False:
@@ -83,7 +86,7 @@ def choose_layout(shape: tuple[int, ...], nodes: int | None, layout: str | None)
 def _either_way(reason: str) -> ValueError:
     return ValueError(
         f"{reason}, so the nodes could be its rows or its columns; "
-        f"pass {option('layout', 'rows')} or {option('layout', 'columns')}"
+        f"pass {option('layout', *LAYOUTS)}"
     )
 
 
@@ -96,10 +99,6 @@ def _check_not_decimal_commas(table: Table) -> None:
                 f"{','.join(table.row(0))!r} could be one number or two; "
                 f"pass {option('decimal', ',')} for one or {option('decimal', '.')} for two"
             )
-
-
-def _is_time(name: str) -> bool:
-    return _TIME.fullmatch(column_key(name)) is not None
 
 
 def _is_prose(cells: Array) -> bool:
@@ -126,7 +125,7 @@ def _by_label(
         if hits == size == len(cells) and not spelled:
             raise ValueError(
                 f"the numbers {', '.join(cells[:3])} … could be node labels or values; "
-                f"pass {option('labelled', True)} or {option('labelled', False)}"
+                f"pass {option('labelled', True, False)}"
             )
         repeats = np.count_nonzero(nodes >= 0) - hits
         likely = 2 * hits > size and repeats <= max(1, size // 10)
@@ -135,12 +134,14 @@ def _by_label(
 
     table = (
         table.from_header(lambda row: size > 1 and set(matcher.labels) <= set(row))
-        or table.from_header(lambda row: all(row) and column_key(row[0]) in NODE_NAMES)
+        or table.from_header(lambda row: all(row) and names_nodes(row[0]))
         or table
     )
     if table.short_first_row and all(table.cells[1:, -1]):
         table = table.with_corner()
     names = table.row(0)
+    if any(map(names_nodes, names)) or 2 * np.count_nonzero(matcher.nodes(names) >= 0) > len(names):
+        table = table.without_units()
     across = down = 0.0
     header_nodes = matcher.nodes(names)
     kept = _kept(table, 1, keep) if keep else set()
@@ -155,12 +156,12 @@ def _by_label(
     column = start = 0
     if layout != "columns" and table.width > 1:
         for at in range(table.width):
-            if at == 0 or column_key(names[at]) in NODE_NAMES or _is_prose(table.cells[1:, at]):
+            if at == 0 or names_nodes(names[at]) or _is_prose(table.cells[1:, at]):
                 top = int(_heads_rows(names, at, header_nodes[at] >= 0))
-                timed = top and names[at] and _is_time(names[at]) and layout is None
+                timed = top and names[at] and names_times(names[at]) and layout is None
                 if not timed and (score := share(list(table.cells[top:, at]))) > down:
                     down, column, start = score, at, top
-    if across == down == 1 and column_key(names[column]) not in NODE_NAMES:
+    if across == down == 1 and not names_nodes(names[column]):
         raise _either_way("both the first row and the first column list the nodes")
     if across > down:
         table.check_within_header()
@@ -181,15 +182,15 @@ def _by_label(
 
 def _is_passenger(name: str, cells: Array) -> bool:
     """Whether a column that is not a node holds times or remarks."""
-    return (_is_time(name) and (bool(name) or all(cells))) or _is_prose(cells)
+    return (names_times(name) and (bool(name) or all(cells))) or _is_prose(cells)
 
 
 def _heads_rows(names: list[str], column: int, is_node: bool) -> bool:
     """Whether the first row is a header, and not a node that the graph lacks."""
     others = names[:column] + names[column + 1 :]
     if is_node:
-        return not any(map(is_number, others)) and column_key(names[column]) in NODE_NAMES
-    titled = not names[column] or column_key(names[column]) in NODE_NAMES
+        return not any(map(is_number, others)) and names_nodes(names[column])
+    titled = not names[column] or names_nodes(names[column])
     counting = [name for name in others if is_integer(name)]
     steps = np.diff([int(name) for name in counting]) if len(counting) == len(others) > 2 else [0]
     return titled or any(map(is_text, others)) or set(steps) == {1}
@@ -215,19 +216,19 @@ def _by_position(table: Table, nodes: int | None, layout: str | None, keep: Sequ
     start = int(
         table.short_first_row
         or (not names[0] and table.width > 1)
-        or column_key(names[0]) in NODE_NAMES
-        or (is_text(names[0]) and (mostly_numbers(first) or _is_time(names[0])))
+        or names_nodes(names[0])
+        or (is_text(names[0]) and (mostly_numbers(first) or names_times(names[0])))
         or (table.width > 1 and all(map(is_text, names[1:])))
     )
-    table = table.with_corner()
+    table = table.with_corner().without_units() if start else table
     names = table.row(0)
     aside = _kept(table, start, keep)
     aside |= {at for at in range(table.width) if _is_prose(table.cells[start:, at])}
     corner = column_key(names[0]) if start and table.width > 1 else None
-    if corner is not None and (corner in NODE_NAMES or _is_time(corner)):
+    if corner is not None and (names_nodes(corner) or names_times(corner)):
         aside.add(0)
         if corner and layout is None:
-            layout = "rows" if corner in NODE_NAMES else "columns"
+            layout = "rows" if names_nodes(corner) else "columns"
     columns = [at for at in range(table.width) if at not in aside]
     if not columns or len(table.cells) == start:
         raise ValueError("the table holds no signal values (see --separator)")

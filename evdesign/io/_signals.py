@@ -7,8 +7,8 @@ import numpy as np
 
 from evdesign._base.types import Array, PathLike
 from evdesign.io._arrays import ARRAY_KINDS, as_dense, choose_variable, read_variables
-from evdesign.io._labels import as_labels
-from evdesign.io._messages import check_choice, naming
+from evdesign.io._labels import given_labels, named_columns
+from evdesign.io._messages import check_options, reading
 from evdesign.io._signal_layout import LAYOUTS, Frame, choose_layout, find_frame
 from evdesign.io._source import open_source
 from evdesign.io._splitting import split_table
@@ -19,9 +19,6 @@ class Style:
     """How a file was written. `frame` is None for a file of arrays."""
 
     frame: Frame | None = None
-    encoding: str = "utf-8"
-    line_end: str = "\n"
-    decimal: str = "."
     lacks_corner: bool = False
     variable: str = ""
     is_vector: bool = False
@@ -87,30 +84,21 @@ def read_signals(
     encoding, separator, decimal, comments : str, optional
         As for `read_graph`.
     """
-    check_choice("layout", layout, LAYOUTS)
-    check_choice("labelled", labelled, (True, False))
-    names = None if labels is None else as_labels(labels)
+    check_options(LAYOUTS, layout=layout)
+    check_options((True, False), labelled=labelled)
+    names = given_labels(labels)
     if names is not None and nodes not in (None, len(names)):
         raise ValueError(f"nodes is {nodes}, but there are {len(names)} labels")
     nodes = nodes if names is None else len(names)
-    kept = [
-        str(name).strip() for name in (keep.split(",") if isinstance(keep, str) else keep or ())
-    ]
-    with naming(path):
-        source = open_source(path, encoding)
+    with reading(path):
+        source = open_source(path, encoding, separator, decimal, comments)
         if source.kind in ARRAY_KINDS:
             values, layout, style = _from_arrays(read_variables(source), array, nodes, layout)
             return SignalTable(values, None if names is None else tuple(names), layout, style)
-        table = split_table(source, separator, decimal, comments)
-        frame = find_frame(table, names, nodes, layout, labelled, kept)
-        block = frame.table.numbers(frame.start, frame.columns)
-        style = Style(
-            frame,
-            source.encoding,
-            "\r\n" if "\r\n" in source.text else "\n",
-            frame.table.decimal_in(frame.table.cells[frame.start :, frame.columns]),
-            table.short_first_row and not frame.table.cells[0, 0],
-        )
+        table = split_table(source, names)
+        frame = find_frame(table, names, nodes, layout, labelled, named_columns(keep))
+        block = frame.table.numbers(frame.start, frame.columns, measured=True)
+        style = Style(frame, table.short_first_row and not frame.table.cells[0, 0])
     values = block.T if frame.layout == "columns" else block
     values = np.ascontiguousarray(values if frame.order is None else values[frame.order])
     found = frame.labels if names is None else names
@@ -123,8 +111,9 @@ def _from_arrays(
     def fits(shape: tuple[int, ...]) -> bool:
         return len(shape) in (1, 2) and (nodes in shape if nodes else max(shape) > 1)
 
-    name = choose_variable(variables, name, "array", "an array with a value for each node", fits)
-    values = as_dense(variables[name])
+    wanted = "an array with a value for each node"
+    name, values = choose_variable(variables, name, wanted, fits, "array")
+    values = as_dense(values, measured=True)
     if values.ndim not in (1, 2):
         raise ValueError(f"signals need one or two dimensions, not the shape {values.shape}")
     style = Style(variable=name, is_vector=values.ndim == 1)

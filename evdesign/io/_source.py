@@ -1,7 +1,6 @@
 """Open a file: unpack it, tell its kind from its content, and decode its text."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import re
@@ -12,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from evdesign._base.types import PathLike
-from evdesign.io._messages import damaged, option
+from evdesign.io._labels import is_undecoded
+from evdesign.io._messages import check_options, damaged, option
 
 MAX_BYTES = 2**30
 CHUNK = 2**20
@@ -23,19 +23,21 @@ _PACKERS: dict[bytes, Callable[..., Any]] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
+_ENCODING_MARKS = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"\xef\xbb\xbf": "utf-8-sig",
+    rb"([^\0]\0){4}": "utf-16-le",
+    rb"(\0[^\0]){4}": "utf-16-be",
 }
 _FOREIGN_BYTES = {
-    rb"MATLAB 7\.3|\x89HDF": "an HDF5 or MATLAB v7.3 file; in MATLAB, save it again with -v7",
+    rb"MATLAB 7\.3|\x89HDF": "an HDF5, netCDF-4 or MATLAB v7.3 file; save it as .npy, or with -v7",
     rb"\x80[\x02-\x05]": "a pickle, which can run code and is never loaded; save it as .npz or CSV",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     rb"(?s).{257}ustar[\x00 ]": "a tar archive; unpack it and name the file inside",
     rb"RD[XA]\d\n|X\n\x00\x00": "an R data file; write it with write.csv or Matrix::writeMM",
+    rb"Octave-1-[LB]": "Octave's binary format; in Octave, save it again with -v7",
+    rb"CDF[\x01\x02\x05]": "a netCDF file; fill the variable's gaps and save it as .npy or CSV",
     rb"PAR1|ARROW1": "a Parquet or Arrow file; save it as CSV",
 }
 _FOREIGN_TEXT = {
@@ -48,6 +50,7 @@ _FOREIGN_TEXT = {
     r"\Aversion https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
     r"(?i)\A\s*<(!doctype html|html)": "a web page; download the raw file instead",
 }
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _GML_START = re.compile(r'(?m)(^|["\d]\s)\s*graph\s*\[', re.IGNORECASE)
 
 
@@ -56,26 +59,44 @@ class Source:
     """A file's content: `data` for npy, npz and mat; `text` for mtx, xml, gml and table."""
 
     kind: str
+    path: Path
     data: bytes = b""
-    text: str = ""
+    text: str = ""  # with plain line ends
     encoding: str = "utf-8"
+    line_end: str = "\n"
+    separator: str | None = None
+    decimal: str | None = None
+    comments: str | None = None
 
 
-def open_source(path: PathLike, encoding: str | None = None) -> Source:
+def open_source(
+    path: PathLike,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    comments: str | None,
+) -> Source:
     """Read a file whole. Its content decides what it is, whatever its extension."""
-    data = _unpacked(path)
+    check_options((".", ","), decimal=decimal)
+    path, data = Path(path), _unpacked(path)
     for pattern, what in _FOREIGN_BYTES.items():
         if re.match(pattern, data):
             raise ValueError(f"this is {what}")
-    if data.startswith(b"\x93NUMPY"):
-        return Source("npy", data)
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return Source("npz", data)
-    version4 = Path(path).suffix.lower() == ".mat" and data[:20].count(0) > 10
+    if data.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
+        return Source("npz" if data.startswith(b"PK") else "npy", path, data)
+    version4 = path.suffix.lower() == ".mat" and data[:20].count(0) > 10
     if version4 or data.startswith(b"MATLAB 5") or data[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return Source("mat", data)
+        return Source("mat", path, data)
     text, encoding = _decode(data, encoding)
-    return Source(_text_kind(text[:20_000]), text=text, encoding=encoding)
+    line_end = "\r\n" if "\r\n" in text else "\n"
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if hint := re.match(r'"?sep=(.)"?[,;]*(?=\n)', text):  # Excel's hint
+        separator, text = separator or hint[1], text[hint.end() :]
+    separator = separator and _SEPARATORS.get(separator, separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
+        raise ValueError(f"separator must be one character, tab or space, not {separator!r}")
+    kind = _text_kind(text[:20_000])
+    return Source(kind, path, b"", text, encoding, line_end, separator, decimal, comments)
 
 
 def check_bytes(size: int) -> None:
@@ -109,48 +130,25 @@ def _decode(data: bytes, stated: str | None) -> tuple[str, str]:
             "".encode(stated)
         except LookupError:
             raise ValueError(f"unknown encoding {stated!r}; try cp1252 or utf-16") from None
-    encoding = _marked_encoding(data)
-    if encoding is None and (b"\0" in data[:200] or not _is_utf8(data)):
-        encoding = stated or _declared_encoding(data)
-    if encoding is None:
-        # No code page is guessed. Odd bytes are kept, and are an error only if they are in a label.
-        text, encoding = data.decode("utf-8", "surrogateescape"), "utf-8"
-    else:
-        try:
-            text = data.decode(encoding)
-        except (UnicodeError, LookupError) as error:
-            raise ValueError(
-                f"the text is not valid {encoding} ({error}); name its encoding with --encoding"
-            ) from None
+    encoding = next((name for mark, name in _ENCODING_MARKS.items() if re.match(mark, data)), None)
+    # No code page is guessed. Odd bytes are kept, and are an error only if they are in a label.
+    text = data.decode("utf-8", "surrogateescape")
+    if encoding is None and ("\0" in text[:200] or is_undecoded(text)):
+        declared = re.match(r"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", text)
+        encoding = stated or (declared[1] if declared else None)
+    try:
+        text = data.decode(encoding) if encoding else text
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"the text is not valid {encoding} ({error}); name its encoding with --encoding"
+        ) from None
     if (position := text.find("\0")) >= 0:
         line = text.count("\n", 0, position) + 1
         raise ValueError(
             f"line {line} holds a NUL byte, so this is not text, nor any binary format that is "
             f"read. If it is UTF-16, pass {option('encoding', 'utf-16-le')}"
         )
-    return text.lstrip("\ufeff").rstrip("\x1a"), encoding
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    if re.match(rb"([^\0]\0){4}", data):
-        return "utf-16-le"
-    return "utf-16-be" if re.match(rb"(\0[^\0]){4}", data) else None
-
-
-def _declared_encoding(data: bytes) -> str | None:
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", data)
-    return declared[1].decode() if declared else None
-
-
-def _is_utf8(data: bytes) -> bool:
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return False
-    return True
+    return text.lstrip("\ufeff").rstrip("\x1a"), encoding or "utf-8"
 
 
 def _text_kind(start: str) -> str:

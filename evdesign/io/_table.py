@@ -1,15 +1,20 @@
 """A grid of text cells. What the cells mean is for the readers to say."""
 
-import csv
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from evdesign._base.types import Array
-from evdesign.io._numbers import decimal_mark, is_number, parse_numbers
+from evdesign.io._labels import names_nodes, names_times
+from evdesign.io._messages import doubt, listed
+from evdesign.io._numbers import decimal_mark, is_blank, is_number, is_text, parse_numbers
+from evdesign.io._rows import SAMPLE, split_line
+from evdesign.io._source import Source
 
 _HEADER_SEARCH = 30
+_NO_UNIT = re.compile(r"(?i)\(\D*\)|\[.*\]|units?:?|id")
 
 
 @dataclass(frozen=True)
@@ -19,11 +24,10 @@ class Table:
     cells: Array
     lines: Array
     separator: str
-    decimal: str | None
+    source: Source
     comments: tuple[str, ...]
     titles: tuple[str, ...]
     short_first_row: bool  # one cell short, above a first column that could be row names
-    starts_quoted: bool
 
     @property
     def width(self) -> int:
@@ -38,8 +42,41 @@ class Table:
         """The table from row `start` on."""
         if start == 0:
             return self
-        cells, lines = self.cells[start:], self.lines[start:]
-        return replace(self, cells=without_empty_end(cells), lines=lines, short_first_row=False)
+        table = self._with_titles(list(range(start)))
+        return replace(table, cells=without_empty_end(table.cells), short_first_row=False)
+
+    def with_one_header(self) -> "Table":
+        """Fold the header of a pandas pivot table: value names, labels, and the index's name."""
+        rows = self.cells[:5]
+        lone = next((at for at in range(1, len(rows)) if not any(rows[at, 1:])), 0)
+        levels = [at for at in range(lone) if len(set(rows[at, 1:])) > 1]
+        name = rows[lone, 0]
+        is_name = is_text(name) if lone > 1 else names_times(name) or names_nodes(name)
+        if not (is_name and len(levels) == 1 and all(rows[:lone, 1:].flat)):
+            return self
+        table = self._with_titles([*range(levels[0]), *range(levels[0] + 1, lone + 1)])
+        table.cells[0, 0] = name
+        return table
+
+    def without_units(self, labels: Iterable[int] = ()) -> "Table":
+        """Drop a row of units below the header. It has no name in the columns of `labels`."""
+        if len(self.cells) < 3 or any(re.match(r"[-+.]*\d", cell) for cell in self.cells[1]):
+            return self
+        units, below = self.row(1), self.cells[2:SAMPLE]
+        labels = {*labels, *(at for at, name in enumerate(self.row(0)) if names_nodes(name))}
+        if not all(is_blank(units[at]) or _NO_UNIT.fullmatch(units[at]) for at in labels):
+            return self
+        if not any(is_text(x) and all(map(is_number, below[:, at])) for at, x in enumerate(units)):
+            return self
+        if all(units) and not any(map(_NO_UNIT.fullmatch, units)):
+            doubt(f"skipped line {self.lines[1]} ({listed(units)}) as a row of units")
+        return self._with_titles([1])
+
+    def _with_titles(self, rows: list[int]) -> "Table":
+        """Take rows out of the table, and remember them for the notes."""
+        titles = self.titles + tuple(" ".join(filter(None, self.cells[at])) for at in rows)
+        cells, lines = np.delete(self.cells, rows, axis=0), np.delete(self.lines, rows)
+        return replace(self, cells=cells, lines=lines, titles=titles)
 
     def with_corner(self) -> "Table":
         """Give a header the corner cell that R leaves out above its row names."""
@@ -54,8 +91,7 @@ class Table:
         for index in range(min(_HEADER_SEARCH, len(self.cells))):
             row = self.row(index)
             if is_header(row) and not self._is_data_above(index):
-                skipped = tuple(" ".join(filter(None, above)) for above in self.cells[:index])
-                return replace(self.below(index), titles=self.titles + skipped)
+                return self.below(index)
             if all(map(is_number, filter(None, row[1:]))) and all(row):
                 break  # the data has begun
         for comment in self.comments[::-1][:_HEADER_SEARCH]:
@@ -72,6 +108,10 @@ class Table:
         above = {cell for row in self.cells[:index] if all(row) for cell in row}
         return bool(above) and not above.isdisjoint(self.cells[index : index + 1000].flat)
 
+    def quotes(self, cell: str) -> bool:
+        """Whether the file has this cell in quotation marks."""
+        return f'"{cell}"' in self.source.text
+
     def check_within_header(self) -> None:
         """Refuse cells beyond the header: an unquoted separator has split a label or a number."""
         if not self.cells[0, -1]:
@@ -83,9 +123,9 @@ class Table:
 
     def decimal_in(self, cells: Array) -> str:
         """The decimal mark of some of the cells."""
-        return self.decimal or decimal_mark(cells.flat, self.separator)
+        return self.source.decimal or decimal_mark(cells.flat, self.separator)
 
-    def numbers(self, start: int, columns: Iterable[int]) -> Array:
+    def numbers(self, start: int, columns: Iterable[int], measured: bool = False) -> Array:
         """The given columns from row `start` on, as numbers. Rows above name the columns."""
         columns = list(columns)
         cells = self.cells[start:, columns]
@@ -98,27 +138,13 @@ class Table:
             label = f" ({self.cells[row, 0]!r})" if 0 not in columns else ""
             return f"line {self.lines[row]}{label}, column {name}"
 
-        return parse_numbers(cells, self.decimal_in(cells), place)
+        return parse_numbers(cells, self.decimal_in(cells), place, measured)
 
     def notes(self) -> list[str]:
         """How the text was split."""
         names = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons"}
         split = f"columns are separated by {names.get(self.separator, repr(self.separator))}"
         return [split, *(f"skipped the title {title[:60]!r}" for title in self.titles)]
-
-
-def split_line(line: str, separator: str) -> list[str]:
-    """Split one line into trimmed cells, without the empty ones at its end."""
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:  # one huge field: not the separator
-        return [line]
-    row = [cell.strip() for cell in row]
-    while row and not row[-1]:
-        row.pop()
-    return row
 
 
 def without_empty_end(cells: Array) -> Array:

@@ -7,21 +7,14 @@ from typing import Any
 import numpy as np
 
 from evdesign._base.types import Array, PathLike, Sparse
-from evdesign.io._arrays import (
-    ARRAY_KINDS,
-    as_dense,
-    as_numbers,
-    choose_variable,
-    is_square,
-    read_variables,
-)
-from evdesign.io._labels import Matcher, as_labels, find_column
-from evdesign.io._messages import check_choice, listed, naming, option
-from evdesign.io._numbers import is_integer, is_number
+from evdesign.io._arrays import ARRAY_KINDS, as_dense, as_numbers, choose_variable, read_variables
+from evdesign.io._labels import Matcher, ascending_order, find_column, given_labels
+from evdesign.io._messages import check_options, listed, option, reading
+from evdesign.io._numbers import is_number
 from evdesign.io._source import Source, open_source
 from evdesign.io._splitting import split_table
 from evdesign.io._table import Table
-from evdesign.io._text_matrix import matrix_frame, read_text_matrix
+from evdesign.io._text_matrix import matrix_frame, read_text_matrix, refuse_shape
 
 _FREQUENCY = ("frequency", "frequencies", "freq", "lambda", "λ", "eigenvalue", "f")
 _GAIN = ("gain", "gains", "response", "h", "real", "re", "magnitude", "amplitude", "value")
@@ -44,9 +37,10 @@ def read_matrix(
     it is taken as it is. A sparse file gives a sparse matrix. The options are those of
     `read_signals`.
     """
-    with naming(path):
-        content = _content(open_source(path, encoding), separator, decimal, comments)
-        return _matrix(content, labels, labelled, array)
+    names = given_labels(labels)
+    with reading(path):
+        content = _content(open_source(path, encoding, separator, decimal, comments), names)
+        return _matrix(content, names, labelled, array)
 
 
 def read_response(
@@ -63,8 +57,8 @@ def read_response(
     Gains may be complex. A frequency listed on two rows in a row marks a step. The options
     are those of `read_signals`.
     """
-    with naming(path):
-        return _response(_content(open_source(path, encoding), separator, decimal, comments), array)
+    with reading(path):
+        return _response(_content(open_source(path, encoding, separator, decimal, comments)), array)
 
 
 def read_target(
@@ -83,9 +77,9 @@ def read_target(
     It is a response if its header names frequency and gain, or if it has two columns and is
     not the matrix of a two-node graph.
     """
-    names = None if labels is None else as_labels(labels)
-    with naming(path):
-        content = _content(open_source(path, encoding), separator, decimal, comments)
+    names = given_labels(labels)
+    with reading(path):
+        content = _content(open_source(path, encoding, separator, decimal, comments), names)
         pair = names is None or len(names) == 2
         if isinstance(content, Table):
             frame = matrix_frame(content)
@@ -94,32 +88,28 @@ def read_target(
             is_response = named or (content.width == 2 and not (pair and frame))
         else:
             wanted = "a square matrix or two columns of frequency and gain"
-            array = choose_variable(
-                content, array, "array", wanted, lambda s: is_square(s) or s[1:] == (2,)
-            )
-            shape = content[array].shape
-            is_response = shape[1:] == (2,) and not (pair and is_square(shape))
-        return (
-            _response(content, array) if is_response else _matrix(content, names, labelled, array)
-        )
+            array, found = choose_variable(content, array, wanted, _could_be_target, "array")
+            is_response = found.shape[1:] == (2,) and not (pair and found.shape == (2, 2))
+        if is_response:
+            return _response(content, array)
+        return _matrix(content, names, labelled, array)
 
 
-def _content(
-    source: Source, separator: str | None, decimal: str | None, comments: str | None
-) -> Table | dict[str, Any]:
-    if source.kind in ARRAY_KINDS:
-        return read_variables(source)
-    return split_table(source, separator, decimal, comments)
+def _could_be_target(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and (shape[1] == 2 or shape[0] == shape[1] > 1)
+
+
+def _content(source: Source, names: list[str] | None = None) -> Table | dict[str, Any]:
+    return read_variables(source) if source.kind in ARRAY_KINDS else split_table(source, names)
 
 
 def _matrix(
     content: Table | dict[str, Any],
-    labels: Iterable[object] | None,
+    names: list[str] | None,
     labelled: bool | None,
     array: str | None,
 ) -> Array | Sparse:
-    check_choice("labelled", labelled, (True, False))
-    names = None if labels is None else as_labels(labels)
+    check_options((True, False), labelled=labelled)
     found = None
     matrix: Array | Sparse
     if isinstance(content, Table):
@@ -133,26 +123,19 @@ def _matrix(
             frame = frame or ((content, True, False) if set(content.row(0)) == set(names) else None)
         if frame is None:
             _explain_shape(content, names)
-            raise ValueError(
-                f"{len(content.cells)} rows and {content.width} columns are not a square of numbers"
-            )
+            refuse_shape(content)
         matrix, found = read_text_matrix(*frame, labelled is not False)
     else:
-        name = choose_variable(content, array, "array", "a square matrix", is_square)
-        matrix = as_numbers(content[name])
+        matrix = as_numbers(choose_variable(content, array, keyword="array")[1])
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"the shape {matrix.shape} is not square")
+    order = ascending_order(found) if found else None
     if found is not None and names is not None:
         advice = f"To match by position instead, pass {option('labelled', False)}"
         order = Matcher(names).order(found, advice)
-    elif found is not None and all(map(is_integer, found)):
-        order = np.array(sorted(range(len(found)), key=lambda node: int(found[node])))
-    else:
-        if names is not None and len(names) != matrix.shape[0]:
-            size = matrix.shape[0]
-            raise ValueError(f"the matrix is {size} × {size}, but there are {len(names)} nodes")
-        return matrix
-    return matrix[np.ix_(order, order)]
+    elif names is not None and len(names) != (size := matrix.shape[0]):
+        raise ValueError(f"the matrix is {size} × {size}, but there are {len(names)} nodes")
+    return matrix if order is None else matrix[np.ix_(order, order)]
 
 
 def _explain_shape(table: Table, names: list[str] | None) -> None:
@@ -173,8 +156,9 @@ def _response(content: Table | dict[str, Any], array: str | None) -> tuple[Array
         values = _response_columns(content)
     else:
         wanted = "two columns of frequency and gain"
-        name = choose_variable(content, array, "array", wanted, lambda shape: shape[1:] == (2,))
-        values = as_dense(content[name])
+        values = as_dense(
+            choose_variable(content, array, wanted, lambda s: s[1:] == (2,), "array")[1]
+        )
         if values.shape[1:] != (2,):
             raise ValueError(f"the shape {values.shape} is not that of {wanted}")
     if values[:, 0].imag.any():
@@ -199,9 +183,11 @@ def _response_columns(table: Table) -> Array:
     table = named.with_corner() if named else table
     names = table.row(0)
     start = int(not any(map(is_number, names)))
-    if start and any(re.search(r"(?i)(?<![a-z])db\b|(?-i:dB)|phase", name) for name in names):
+    bare = table.without_units() if start else table
+    headings = table.cells[: start + len(table.cells) - len(bare.cells)].ravel()
+    if any(re.search(r"(?i)(?<![a-z])db\b|(?-i:dB)|phase", name) for name in headings):
         raise ValueError(
-            f"the header ({listed(names)}) has decibels or a phase; "
+            f"the header ({listed(headings)}) has decibels or a phase; "
             "give each gain as a plain factor, real or complex"
         )
     if named is None and table.width != 2:
@@ -212,5 +198,5 @@ def _response_columns(table: Table) -> Array:
     if named is None:
         frequency, gain = (1, 0) if start and (frequency == 1 or gain == 0) else (0, 1)
     imaginary = find_column(names, ("imag", "imaginary", "im")) if named else None
-    values = table.numbers(start, [at for at in (frequency, gain, imaginary) if at is not None])
+    values = bare.numbers(start, [at for at in (frequency, gain, imaginary) if at is not None])
     return values if imaginary is None else values @ np.array([[1, 0], [0, 1], [0, 1j]])

@@ -1,11 +1,13 @@
 """Read a square matrix from a table, with labels on both sides, on one or on none."""
 
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
 from evdesign._base.types import Array
 from evdesign.io._labels import Matcher, check_distinct, clean_labels, numbered
+from evdesign.io._messages import option
 from evdesign.io._numbers import is_blank, is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
 
@@ -52,12 +54,25 @@ def read_text_matrix(
     return matrix, labels
 
 
-def fill_blanks(table: Table, above: bool, beside: bool) -> Table:
-    """Put 0 into the cells of the block that are empty or say NA."""
-    cells = table.cells.copy()
-    block = cells[above:, beside:]
-    block[np.vectorize(is_blank)(block)] = "0"
-    return replace(table, cells=cells)
+def read_adjacency_matrix(table: Table, blanks: bool) -> tuple[Array, list[str] | None, list[str]]:
+    """The matrix, its labels and the notes. With `blanks`, an empty or NA cell is no edge."""
+    table, above, beside = matrix_frame(table) or refuse_shape(table)
+    if blanks:
+        block = table.cells[above:, beside:]
+        block[np.vectorize(is_blank)(block)] = "0"
+    try:
+        matrix, labels = read_text_matrix(table, above, beside)
+    except ValueError as error:
+        if not any(map(is_blank, table.cells[above:, beside:].flat)):
+            raise
+        raise ValueError(f"{error}. If blank is no edge, pass {option('blanks', True)}") from None
+    return matrix, labels, ["a labelled matrix" if labels else "a matrix", *table.notes()]
+
+
+def refuse_shape(table: Table) -> NoReturn:
+    """Say that a table holds no matrix."""
+    rows, columns = table.cells.shape
+    raise ValueError(f"{rows} rows and {columns} columns are not a square of numbers")
 
 
 def _labels_first(table: Table) -> Table:

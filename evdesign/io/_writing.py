@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evdesign._base.atomic import atomic_write
+from evdesign._base.checks import as_plain
 from evdesign._base.types import Array, PathLike
 from evdesign.io._numbers import is_number
+from evdesign.io._signal_layout import Frame
 from evdesign.io._signals import SignalTable, Style
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -27,7 +29,7 @@ def write_signals(path: PathLike, values: ArrayLike, like: SignalTable) -> None:
     """
     if not isinstance(like, SignalTable):
         raise TypeError(f"like must come from read_signals, not be a {type(like).__name__}")
-    values = np.asarray(values)
+    values = as_plain(values, "values")
     if values.dtype.kind not in "biufc":
         raise TypeError(f"values must be numbers, not {values.dtype}")
     values = values[:, None] if values.ndim == 1 else values
@@ -43,12 +45,18 @@ def write_signals(path: PathLike, values: ArrayLike, like: SignalTable) -> None:
     with atomic_write(path) as stream:
         if is_array:
             _write_array(stream, block, suffix, style)
-        else:
+        elif style.frame is None:
             separator = "\t" if suffix == ".tsv" else ","
-            separator = style.frame.table.separator if style.frame else separator
-            text = codecs.getwriter(style.encoding)(stream, "surrogateescape")
-            writer = csv.writer(text, delimiter=separator, lineterminator=style.line_end)
-            writer.writerows(_rows(block, style))
+            stream.writelines(
+                f"{separator.join(_spelled(row, '.', 'j'))}\n".encode() for row in block
+            )
+        else:
+            table = style.frame.table
+            text = codecs.getwriter(table.source.encoding)(stream, "surrogateescape")
+            writer = csv.writer(
+                text, delimiter=table.separator, lineterminator=table.source.line_end
+            )
+            writer.writerows(_rows(block, style.frame, style.lacks_corner))
 
 
 def _write_array(stream: BinaryIO, block: Array, suffix: str, style: Style) -> None:
@@ -66,20 +74,17 @@ def _write_array(stream: BinaryIO, block: Array, suffix: str, style: Style) -> N
         mmwrite(stream, block, symmetry="general")
 
 
-def _rows(block: Array, style: Style) -> Iterator[Iterable[str]]:
-    frame = style.frame
-    if frame is None:
-        yield from (_spelled(numbers, ".", "j") for numbers in block)
-        return
+def _rows(block: Array, frame: Frame, lacks_corner: bool) -> Iterator[Iterable[str]]:
     cells = frame.table.cells
+    decimal = frame.table.decimal_in(cells[frame.start :, frame.columns])
     unit = "i" if any(cell.endswith("i") for cell in cells[frame.start, frame.columns]) else "j"
     if frame.start:
-        yield map(_as_text, cells[0, style.lacks_corner :])
+        yield map(_as_text, cells[0, lacks_corner:])
     others = sorted(set(range(frame.table.width)) - set(frame.columns))
     for original, numbers in zip(cells[frame.start :], block, strict=True):
         row = original.copy()
         row[others] = [_as_text(cell) for cell in row[others]]
-        row[frame.columns] = _spelled(numbers, style.decimal, unit)
+        row[frame.columns] = _spelled(numbers, decimal, unit)
         yield row
 
 

@@ -11,12 +11,10 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
-from evdesign.io._markup import Document
-from evdesign.io._messages import listed, option
+from evdesign.io._markup import Document, Values, is_one_way
+from evdesign.io._messages import option
 
 _KINDS = {"graphml": "GraphML", "gexf": "GEXF"}
-_DIRECTIONS = {"directed": True, "true": True, "1": True}
-_DIRECTIONS |= {"undirected": False, "mutual": False, "false": False, "0": False}
 
 
 def parse_xml(text: str) -> Document:
@@ -40,12 +38,6 @@ def _tag(element: Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
-def _direction(word: str | None) -> bool | None:
-    if word is not None and word.lower() not in _DIRECTIONS:
-        raise ValueError(f"the direction {word!r} is not one of {listed(_DIRECTIONS)}")
-    return None if word is None else _DIRECTIONS[word.lower()]
-
-
 def _read(events: Iterator[tuple[str, Element]]) -> Document:
     _, root = next(events)
     if _tag(root) not in _KINDS:
@@ -59,7 +51,7 @@ def _read(events: Iterator[tuple[str, Element]]) -> Document:
             if tag == "graph" and len(parents) == 1:
                 graphs += 1
                 stated = element.get("edgedefault", element.get("defaultedgetype"))
-                document.directed = None if stated == "mixed" else _direction(stated)
+                document.directed = is_one_way(stated)
             parents.append(element)
             continue
         parents.pop()
@@ -72,8 +64,9 @@ def _read(events: Iterator[tuple[str, Element]]) -> Document:
             if tag == "node":
                 document.add_node(element.get("id"), values)
             else:
-                one_way = _direction(element.get("directed", element.get("type")))
-                document.add_edge(element.get("source"), element.get("target"), one_way, values)
+                nested = (x.get("edgedefault") for x in parents[:1:-1] if "edgedefault" in x.attrib)
+                stated = element.get("directed", element.get("type")) or next(nested, None)
+                document.add_edge(element.get("source"), element.get("target"), stated, values)
             del parents[-1][:]  # keeps the memory flat
     if graphs > 1:
         raise ValueError(f"it holds {graphs} graphs; save the one you mean in a file of its own")
@@ -93,25 +86,24 @@ def _declare(
                     attributes.defaults[title] = (child.text or "").strip()
 
 
-def _values(
-    element: Element, kind: str, titles: dict[tuple[str, str | None], str]
-) -> dict[str, str]:
-    values = {name: text for name, text in element.items() if name in ("label", "weight")}
-    stated: dict[str, str] = {}
+def _values(element: Element, kind: str, titles: dict[tuple[str, str | None], str]) -> Values:
+    defaults = {name: text for name, text in element.items() if name in ("label", "weight")}
+    values: Values = []
     pending = list(element)
     for child in pending:
         tag = _tag(child)
         if tag in ("data", "attvalue"):
             key = child.get("key", child.get("for", child.get("id")))
-            title = titles.get((kind, key), key or "")
-            value = child.get("value", child.text or "")
-            if title.lower() == "weight" and stated.get(title, value) != value:
-                raise ValueError("an edge has several weights; export one time slice")
-            values[title] = stated[title] = value
+            values.append(
+                (titles.get((kind, key), key or ""), child.get("value", child.text or ""))
+            )
+            if tag == "attvalue" and key == "weight" != values[-1][0]:  # GEXF finds it by its id
+                values.append((key, values[-1][1]))
         elif tag in ("position", "Geometry"):  # GEXF's viz, and yEd
-            values |= {axis: child.attrib[axis] for axis in "xyz" if axis in child.attrib}
+            defaults |= {axis: child.attrib[axis] for axis in "xyz" if axis in child.attrib}
         elif tag == "NodeLabel":
-            values.setdefault("label", child.text or "")
+            defaults.setdefault("label", child.text or "")
         if tag not in ("graph", "nodes", "edges"):
             pending += child
-    return values
+    stated = {name for name, _ in values}
+    return [item for item in defaults.items() if item[0] not in stated] + values

@@ -17,3 +17,12 @@ def test_a_label_outside_the_code_page_is_escaped(tmp_path, monkeypatch, code_pa
     shown = console.buffer.getvalue()
     assert rb"2 ('\u6771', 'Bern')" in shown
     assert rb"no column '\u897f'" in shown
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_plain_line(tmp_path, capsys):
+    path = tmp_path / "graph.csv"
+    path.write_text("1,2\n#2,3\n")
+    assert main(["inspect", str(path)]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith(f"evdesign: warning: {path}: skipped 1 comment")

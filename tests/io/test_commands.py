@@ -67,5 +67,5 @@ def test_apply_matches_by_label_and_keeps_the_layout(saved, file, tmp_path, caps
 
 
 def test_apply_does_not_overwrite_its_filter(saved, file):
-    with pytest.raises(ValueError, match="would replace the filter"):
+    with pytest.raises(ValueError, match="would overwrite the filter"):
         run("apply", saved, file("a,b\n1,2\n"), "-o", saved)
