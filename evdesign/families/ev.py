@@ -17,9 +17,8 @@ from evdesign.fitting.rows import Cost
 from evdesign.fitting.scoring import Draft
 from evdesign.fitting.starts import as_weights, check_rounds, check_search_size, support_values
 from evdesign.result import Result
-from evdesign.solvers import ev_step
 from evdesign.solvers.cascade import Cascade, soft_spectral
-from evdesign.solvers.ev_step import ev_draft, relative_error
+from evdesign.solvers.ev_step import direct_step, ev_draft, relative_error, step_terms
 from evdesign.solvers.lbfgs import descend
 from evdesign.solvers.search import Search, Shrunk, lazy_walk, step_budget, workers
 from evdesign.solvers.siev import polynomial_starts
@@ -37,7 +36,7 @@ _SHARPNESSES = (4, 16, 64, 256)
 
 def design_ev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
     solver = "lbfgs" if options.solver == "auto" else options.solver
-    step = None if solver == "lbfgs" else _block_stepper(goal, solver, options.norm)
+    step = None if solver == "lbfgs" else _block_stepper(goal, options)
     random = np.random.default_rng(options.seed)
     best = None if options.initial is None else _read_start(goal, options.initial, orders[0])
     for order in orders:
@@ -136,26 +135,29 @@ def _in_stages(stages: list[Cascade], point: Array, steps: int) -> Iterator[Arra
         yield point
 
 
-Stepper = Callable[[ev_step.StepTerms], Array]
+Stepper = Callable[[Array, int], Array]
 
 
-def _block_stepper(goal: Goal, solver: str, norm: str) -> Stepper:
-    """The function that gives a step's change. Too large a problem is refused."""
+def _block_stepper(goal: Goal, options: Options) -> Stepper:
+    """The function that refits one round's matrix. Too large a problem is refused."""
+    from evdesign.formulations.ev_step import EVStepProblem, check_step_size
+
     shift = goal.shift
-    if solver != "block":
-        from evdesign.formulations.ev_step import EVStepProblem
+    check_step_size(shift, options.norm, options.solver, goal.dtype.kind == "c")
+    problem = EVStepProblem(shift, options.norm)
+    problem.damping.value = _STEP_DAMPING
 
-        problem = EVStepProblem(shift, norm)
-        problem._check_size(solver)
-        return lambda terms: problem._step(terms, _STEP_DAMPING, solver)[0]
-    if norm == "spectral":
-        raise ValueError("solver 'block' has no spectral norm; use 'auto', 'CLARABEL' or 'SCS'")
-    if shift.support.nnz > ev_step.MOST_DIRECT_WEIGHTS:
-        raise ValueError(
-            f"solver 'block' is limited to {ev_step.MOST_DIRECT_WEIGHTS} weights a round, and this "
-            f"graph has {shift.support.nnz}; use solver 'auto'"
-        )
-    return lambda terms: ev_step.direct_step(shift.support, terms, _STEP_DAMPING)
+    def by_cone(weights: Array, index: int) -> Array:
+        problem.set(goal, list(map(shift.on_support, weights)), index)
+        return problem.draft(goal, options).weights
+
+    def directly(weights: Array, index: int) -> Array:
+        terms = step_terms(goal.matrix, list(map(shift.on_support, weights)), index)
+        moved = weights.copy()
+        moved[index] += direct_step(shift.support, terms, _STEP_DAMPING)
+        return moved
+
+    return by_cone if options.cone_solver else directly
 
 
 def _block_descent(
@@ -167,10 +169,9 @@ def _block_descent(
     failures = 0
     for index in cycle(reversed(range(len(weights)))):
         yield weights, error
-        matrices = list(map(goal.shift.on_support, weights))
-        trial = weights.copy()
+        trial = weights
         try:
-            trial[index] += step(ev_step.step_terms(goal.matrix, matrices, index))
+            trial = step(weights, index)
             failures = 0
         except SolverError:  # another round's step may make this one solvable
             failures += 1

@@ -17,7 +17,7 @@ from evdesign.solvers.kernels import Stack, SupportProduct
 # The columns of the error are independent. Strips of them fit the cache and go to the threads.
 _STRIP = 128
 # The preconditioner is damped by the relative error to this power, so ever less as it falls.
-_DAMPING_POWER = 0.75
+DAMPING_POWER = 0.75
 
 Measure = Callable[[Array], tuple[float, Array]]
 
@@ -96,7 +96,7 @@ class Cascade:
         for unit in self._unit_errors():
             rows = np.stack([each[0].copy() for each in self._backward(unit)][::-1], axis=1)
             responses += rows @ rows.conj().swapaxes(1, 2)
-        damping = self._cost.ridge + self._cost.scale**2 * (cost / self.energy) ** _DAMPING_POWER
+        damping = self._cost.ridge + self._cost.scale**2 * (cost / self.energy) ** DAMPING_POWER
         noise = self._noise * _row_energies(states) if self._noise else None
         return self._blocks.inverse(states, responses, damping, noise)
 

@@ -25,7 +25,10 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 class NodeBlocks:
     """The layout of the blocks. Nodes of one degree are handled in one batch."""
 
-    def __init__(self, support: Sparse, rounds: int, mapper: Mapper) -> None:
+    def __init__(
+        self, support: Sparse, rounds: int, mapper: Mapper, columns: int | None = None
+    ) -> None:
+        """The states will have about `columns` columns, or one for each node."""
         self._support, self._map = support, mapper
         degrees = np.diff(support.indptr)
         self._batches: list[tuple[Array, Array, Array]] = []
@@ -33,7 +36,7 @@ class NodeBlocks:
             groups = -(-rounds // max(1, _LARGEST_BLOCK // degree))
             for span in np.array_split(np.arange(rounds), groups):
                 alike = np.flatnonzero(degrees == degree)
-                size = len(alike) * len(span) * degree * support.shape[0]
+                size = len(alike) * len(span) * degree * (columns or support.shape[0])
                 for nodes in np.array_split(alike, min(len(alike), 1 + size // _MOST_GATHERED)):
                     entries = support.indptr[nodes, None] + np.arange(degree)
                     self._batches.append((nodes, span, entries))

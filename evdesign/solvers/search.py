@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from evdesign._base.progress import Deadline, progress_bar
 from evdesign._base.threads import cores, single_threaded_blas
 from evdesign._base.types import Array, Sparse
 from evdesign.filters.base import energy
-from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.curvature import Mapper
 from evdesign.solvers.lbfgs import Objective, descend
 
@@ -20,6 +19,8 @@ ROUNDING = 1e-28
 """An NSE below this is rounding error."""
 NEAR_BOUND = 1e-4
 """A design this close to the locality bound, relatively, has reached it."""
+DECAY = 10.0
+"""How hard ``tev`` holds its weights near 1: see `Shrunk`."""
 
 # Without a time limit, the steps are counted so that a design stays reproducible: about this
 # many multiplications by a weight in all, within these limits.
@@ -27,6 +28,12 @@ _WORK, _FEWEST_STEPS, _MOST_STEPS = 1.2e10, 300, 5000
 _THREADS_ABOVE = 128
 
 Step = TypeVar("Step")
+
+
+class Fit(Objective, Protocol):
+    """An objective that is the error on a target of this `energy`."""
+
+    energy: float
 
 
 class Shrunk:
@@ -83,7 +90,8 @@ class Search:
         """The search does not stop early while it is behind `rival`, another design's error."""
         self._label, self.deadline, self._progress = label, deadline, progress
         self._floor, self._tolerance, self._rival = floor, tolerance, rival
-        self.point, self.error = np.empty(0), math.inf
+        self.point: Any = np.empty(0)
+        self.error = math.inf
         self.history: list[float] = []
         self.status = "stalled"
 
@@ -125,9 +133,7 @@ class Search:
                 if self.is_late():
                     return
 
-    def descent(
-        self, cascade: Cascade, start: Array, decay: float
-    ) -> Iterator[tuple[Array, float]]:
+    def descent(self, cascade: Fit, start: Array, decay: float) -> Iterator[tuple[Array, float]]:
         """The optimiser's points from `start` on, with their errors."""
         objective = Shrunk(cascade, decay)
         for point, cost in descend(objective, start):
@@ -136,7 +142,7 @@ class Search:
 
     def follow(
         self,
-        steps: Iterable[tuple[Array, float]],
+        steps: Iterable[tuple[Any, float]],
         budget: float,
         patience: int = 200,
         least_gain: float = 2e-3,

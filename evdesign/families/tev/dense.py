@@ -15,7 +15,8 @@ import numpy as np
 from evdesign._base.progress import Deadline
 from evdesign.errors import InfeasibleError
 from evdesign.families.linear import design_many
-from evdesign.families.tev.tapped import Candidate, Tapped, TappedTask
+from evdesign.families.tev.tapped import Candidate, TappedTask
+from evdesign.families.tev.weights import Tapped
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.rows import Cost
@@ -24,17 +25,15 @@ from evdesign.fitting.starts import check_search_size
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.gather import gatherings
 from evdesign.solvers.search import (
+    DECAY,
     NEAR_BOUND,
     ROUNDING,
     Search,
     early_stop,
-    lazy_walk,
     step_budget,
     workers,
 )
 
-# How hard the optimiser holds the weights near 1: see `Shrunk`.
-_DECAY = 10.0
 _GATHERED_DECAY = 100.0  # few sums leave many weights free, and small ones converge faster
 _FRESH_STARTS = 3
 _GATHERINGS = 2
@@ -62,7 +61,7 @@ def design_tev_many(
     for order in orders:
         check_search_size("tev", task.shift.nodes, order, 1 + len(goals))
         if best is not None and can_lengthen:
-            earlier = task.candidate(_lengthen(task, best.tapped, order), best.drafts)
+            earlier = task.candidate(task.lengthen(best.tapped, order), best.drafts)
         with workers(task.shift.nodes) as task.mapper:
             best, warm = _design_order(task, order, earlier, warm, random)
         yield best.drafts
@@ -134,10 +133,10 @@ def _optimise(
 
     _gather(task, order, search, random)
     best, taken = Tapped(search.point, np.zeros(order)), len(search.history)
-    for start in ([] if warm is None else [warm]) + [_blank(task)] * _FRESH_STARTS:
+    for start in ([] if warm is None else [warm]) + [task.blank()] * _FRESH_STARTS:
         if search.finished or gives_way():
             break
-        point, memory = _lengthen(task, start, order, random)
+        point, memory, _ = task.lengthen(start, order, random)
         budget = taken + step_budget(point.size * task.shift.nodes, task.options.time_limit)
         steps = search.descent(task.cascade(memory), point, _decay(task))
         search.follow(takewhile(lambda _: not gives_way(), steps), budget)
@@ -155,7 +154,7 @@ def _gather(task: TappedTask, order: int, search: Search, random: np.random.Gene
         return
     for plan in islice(gatherings(task.shift, task.targets[0], order, random), _GATHERINGS):
         first = np.pad(plan.diffusion[:, None], [(0, 0), (0, 1), (0, 0)])
-        point, memory = _lengthen(task, _blank(task), order - len(first), random)
+        point, memory, _ = task.lengthen(task.blank(), order - len(first), random)
         rest = Cascade(
             task.shift.support, plan.wanted[None], memory, Cost(colour=plan.inputs),
             tapped=True, mapper=task.mapper,
@@ -170,12 +169,6 @@ def _gather(task: TappedTask, order: int, search: Search, random: np.random.Gene
         )
         if search.finished:
             return
-
-
-def _blank(task: TappedTask) -> Tapped:
-    """The filter of no rounds."""
-    shape = (0, 1 + len(task.goals), task.shift.support.nnz)
-    return Tapped(np.zeros(shape, task.dtype), np.zeros(0))
 
 
 def _finish(
@@ -221,16 +214,4 @@ def _merit(floor: float, candidate: Candidate) -> float:
 
 
 def _decay(task: TappedTask) -> float:
-    return 0.0 if task.options.ridge else _DECAY
-
-
-def _lengthen(
-    task: TappedTask, start: Tapped, order: int, random: np.random.Generator | None = None
-) -> Tapped:
-    """The same filter with more rounds. With `random`, the new rounds diffuse; else they idle."""
-    extra = order - len(start.memory)
-    point = np.pad(start.point, [(0, extra), (0, 0), (0, 0)])
-    if random is not None:
-        first = max(len(start.memory) - 1, 0)  # the last round's Φ was unused
-        point[first:-1, 0] = lazy_walk(task.shift.support, order - 1 - first, task.dtype, random)
-    return Tapped(point, np.pad(start.memory, (0, extra)))
+    return 0.0 if task.options.ridge else DECAY

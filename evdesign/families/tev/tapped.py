@@ -2,31 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from evdesign._base.types import Array
-from evdesign.filters import FIRFilter
+from evdesign.families.tev.weights import Tapped, TappedWeights
 from evdesign.filters.base import energy
-from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.readout import readout_draft
 from evdesign.fitting.rows import Cost, RowProblems
 from evdesign.fitting.scoring import Draft
-from evdesign.fitting.starts import as_weights, check_rounds, support_values
-from evdesign.result import Result
 from evdesign.solvers.block import solve_rows
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.curvature import Mapper
-
-
-class Tapped(NamedTuple):
-    """The weights as `Cascade` takes them, for targets of unit size, and the memory terms."""
-
-    point: Array
-    memory: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +32,11 @@ class Candidate:
         return replace(self, drafts=[replace(draft, **fields) for draft in self.drafts])
 
 
-class TappedTask:
+class TappedTask(TappedWeights):
     """The targets and the options of one ``tev`` design."""
 
     def __init__(self, goals: Sequence[Goal], options: Options) -> None:
         self.goals, self.options, self.shift = goals, options, goals[0].shift
-        self.dtype = np.result_type(*{goal.dtype for goal in goals})
         self.mapper: Mapper = map
         self._cost = Cost.of(self.shift.nodes, options.ridge, options.noise, options.covariance)
         self._energies = np.array([energy(self._cost.coloured(goal.matrix)) for goal in goals])
@@ -56,7 +45,8 @@ class TappedTask:
         # Equal energies weight the targets alike. A gain of 1 lets all weights be near 1.
         sizes = np.sqrt(self._energies)
         gains = [np.linalg.norm(goal.matrix, 2) for goal in goals]
-        self._units = sizes * max(gains / sizes)
+        dtype = np.result_type(*{goal.dtype for goal in goals})
+        super().__init__(self.shift, sizes * max(gains / sizes), dtype)
         self._uses_cone = options.needs_cone_solver or options.solver != "auto"
 
     @property
@@ -68,7 +58,7 @@ class TappedTask:
     def targets(self) -> Array:
         """A new array of the targets, each of unit size."""
         return (
-            np.array([goal.matrix for goal in self.goals], self.dtype) / self._units[:, None, None]
+            np.array([goal.matrix for goal in self.goals], self.dtype) / self.units[:, None, None]
         )
 
     def floor(self, order: int) -> float:
@@ -91,39 +81,18 @@ class TappedTask:
             mapper=self.mapper,
         )
 
-    def unpack(self, filters: Sequence[Any]) -> Tapped:
-        """The weights of filters that share their diffusion."""
-        diffusion = support_values(self.shift, filters[0].diffusion, "initial")
-        readouts = [
-            support_values(self.shift, each.readout, "initial") / unit
-            for each, unit in zip(filters, self._units, strict=True)
-        ]
-        point = np.stack([np.pad(diffusion, [(0, 1), (0, 0)]), *readouts], axis=1)
-        return Tapped(point.astype(np.result_type(point, self.dtype)), np.r_[filters[0].memory, 0])
-
     def read_start(self, initial: object, order: int) -> Tapped:
-        """A ``tev`` or ``cev`` filter starts as it is. Bare matrices are Φ_1 … Φ_{K−1}."""
-        if isinstance(initial, Result):
-            initial = initial.filter
-        if isinstance(initial, FIRFilter):
-            if not initial.readout or len(initial.taps):
-                raise ValueError(f"initial must be a 'tev' or 'cev' filter, got {initial.family!r}")
-            start = self.unpack([initial] * len(self.goals))
-            if self.options.noise and start.memory.any():
-                raise ValueError("with noise, initial must be a 'tev' filter without memory terms")
-        else:
-            diffusion = support_values(self.shift, initial, "initial")
-            point: Array = np.pad(diffusion[:, None], [(0, 1), (0, len(self.goals)), (0, 0)])
-            start = Tapped(point, np.zeros(len(point)))
-        check_rounds(len(start.memory), order)
-        return Tapped(as_weights(start.point, self.dtype), start.memory)
+        start = super().read_start(initial, order)
+        if self.options.noise and start.memory.any():
+            raise ValueError("with noise, initial must be a 'tev' filter without memory terms")
+        return start
 
     def candidate(self, tapped: Tapped, solved: Sequence[Draft] | None = None) -> Candidate:
         """Build and score the filters. `solved` are the drafts in which a solver gave them."""
-        diffusion, options = self._diffusion(tapped), self.options
+        diffusion, options = self.diffusion(tapped), self.options
         drafts, costs = [], []
         for index, goal in enumerate(self.goals):
-            readout = tapped.point[:, 1 + index] * self._units[index]
+            readout = tapped.point[:, 1 + index] * self.units[index]
             source = solved[index] if solved else None
             by_cone = source is not None and self._uses_cone
             draft = readout_draft(
@@ -141,12 +110,12 @@ class TappedTask:
 
     def read_out(self, tapped: Tapped) -> Candidate:
         """The best read-out for this diffusion: the convex problem of ``cev``."""
-        diffusion, order, solved = self._diffusion(tapped), len(tapped.memory), None
+        diffusion, order, solved = self.diffusion(tapped), len(tapped.memory), None
         if self._uses_cone:
-            from evdesign.formulations.linear import CEVProblem
+            from evdesign.formulations.linear import readout_problem
 
-            problem = CEVProblem._from_options(self.shift, order, self.options, diffusion)
-            solved = [problem._draft(goal, self.options) for goal in self.goals]
+            problem = readout_problem("cev", self.shift, order, self.options, diffusion)
+            solved = [problem.draft(goal, self.options) for goal in self.goals]
             readouts = np.stack([draft.weights for draft in solved], axis=-1)
         else:
             reach = self.shift.hops <= order
@@ -154,7 +123,7 @@ class TappedTask:
             targets = self._cost.coloured(np.array([goal.matrix for goal in self.goals]))
             readouts = solve_rows(rows, targets, [order], self._cost)[0]
         point = tapped.point.copy()
-        point[:, 1:] = (readouts / self._units).swapaxes(1, 2)
+        point[:, 1:] = (readouts / self.units).swapaxes(1, 2)
         return self.candidate(Tapped(point, tapped.memory), solved)
 
     def levelled(self, tapped: Tapped) -> Tapped:
@@ -166,7 +135,3 @@ class TappedTask:
         point = tapped.point * levels[:, None, columns]
         point[:-1, 0] /= levels[1:, rows]
         return Tapped(point, tapped.memory)
-
-    def _diffusion(self, tapped: Tapped) -> Diffusion:
-        matrices = tuple(map(self.shift.on_support, tapped.point[:-1, 0]))
-        return Diffusion(matrices, tapped.memory[:-1])

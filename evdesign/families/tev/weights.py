@@ -1,0 +1,88 @@
+"""The weights of a ``tev`` filter or bank as the one array that its optimiser moves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evdesign._base.types import Array
+from evdesign.filters import FIRFilter
+from evdesign.filters.diffusion import Diffusion
+from evdesign.fitting.starts import as_weights, check_rounds, support_values
+from evdesign.result import Result
+from evdesign.shift import Shift
+from evdesign.solvers.search import lazy_walk
+
+
+class Tapped(NamedTuple):
+    """The weights as `Cascade` takes them, for targets of unit size, and the memory terms.
+
+    `repeats` says how often each step is sent. It is None where all are sent once.
+    """
+
+    point: Array
+    memory: Array
+    repeats: tuple[int, ...] | None = None
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return self.repeats or (1,) * len(self.memory)
+
+
+class TappedWeights:
+    """Makes and reads `Tapped` weights on one shift. `units` has the size of each target."""
+
+    def __init__(self, shift: Shift, units: Array, dtype: np.dtype[Any]) -> None:
+        self.shift, self.units, self.dtype = shift, units, dtype
+
+    def blank(self) -> Tapped:
+        """The filter of no rounds."""
+        shape = (0, 1 + len(self.units), self.shift.support.nnz)
+        return Tapped(np.zeros(shape, self.dtype), np.zeros(0))
+
+    def lengthen(
+        self, start: Tapped, steps: int, random: np.random.Generator | None = None
+    ) -> Tapped:
+        """The same filter with more steps. With `random`, the new ones diffuse; else they idle."""
+        extra = steps - len(start.memory)
+        point = np.pad(start.point, [(0, extra), (0, 0), (0, 0)])
+        if random is not None:
+            first = max(len(start.memory) - 1, 0)  # the last step's Φ was unused
+            point[first:-1, 0] = lazy_walk(
+                self.shift.support, steps - 1 - first, self.dtype, random
+            )
+        repeats = start.repeats and start.repeats + (1,) * extra
+        return Tapped(point, np.pad(start.memory, (0, extra)), repeats)
+
+    def unpack(self, filters: Sequence[Any]) -> Tapped:
+        """The weights of filters that share their diffusion."""
+        first = filters[0]
+        diffusion = support_values(self.shift, first.diffusion, "initial")
+        readouts = [
+            support_values(self.shift, each.readout, "initial") / unit
+            for each, unit in zip(filters, self.units, strict=True)
+        ]
+        point = np.stack([np.pad(diffusion, [(0, 1), (0, 0)]), *readouts], axis=1)
+        repeats = first.repeats if first.order > len(point) else None
+        return Tapped(
+            point.astype(np.result_type(point, self.dtype)), np.r_[first.memory, 0], repeats
+        )
+
+    def read_start(self, initial: object, order: int) -> Tapped:
+        """A ``tev`` or ``cev`` filter starts as it is. Bare matrices are Φ_1 … Φ_{K−1}."""
+        if isinstance(initial, Result):
+            initial = initial.filter
+        if isinstance(initial, FIRFilter):
+            if not initial.readout or len(initial.taps):
+                raise ValueError(f"initial must be a 'tev' or 'cev' filter, got {initial.family!r}")
+            start = self.unpack([initial] * len(self.units))
+        else:
+            diffusion = support_values(self.shift, initial, "initial")
+            point: Array = np.pad(diffusion[:, None], [(0, 1), (0, len(self.units)), (0, 0)])
+            start = Tapped(point, np.zeros(len(point)))
+        check_rounds(len(start.memory), order)
+        return Tapped(as_weights(start.point, self.dtype), start.memory)
+
+    def diffusion(self, tapped: Tapped) -> Diffusion:
+        matrices = tuple(map(self.shift.on_support, tapped.point[:-1, 0]))
+        return Diffusion(matrices, tapped.memory[:-1])
