@@ -76,6 +76,23 @@ def random_filter(form, field=float, nodes=9, order=3, seed=0, labels=None, full
     raise ValueError(form)
 
 
+def rebuilt(filter, repeats=None, **facts):
+    """The same weights with other repeats or facts."""
+    if isinstance(filter, FilterBank):
+        return FilterBank(rebuilt(member, repeats, **facts) for member in filter)
+    if repeats is not None:
+        names = "family", "diffusion", "memory", "readout", "taps", "labels"
+        weights = {name: getattr(filter, name) for name in names}
+        filter = FIRFilter(filter.nodes, **weights, repeats=repeats)
+    return filter.with_facts(**facts)
+
+
+def fragile_filter(nodes=9, field=float, **facts):
+    """The identity, as the difference of two terms that float32 cannot tell apart."""
+    taps = np.array([[1e9 + 1], [-1e9]], field)
+    return FIRFilter(nodes, family="fir", diffusion=[np.eye(nodes)], taps=taps).with_facts(**facts)
+
+
 def any_filter(forms=FORMS):
     return st.builds(
         random_filter,

@@ -18,11 +18,13 @@ from tests.deploy.forms import (
     assert_close,
     each_form,
     random_filter,
+    rebuilt,
     signals,
 )
 
 # Written once and never again: they stand for the files that users already have.
 VERSION_1 = Path(__file__).parents[1] / "data" / "version-1"
+VERSION_2 = VERSION_1.with_name("version-2")
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +89,44 @@ def test_version_1_files_still_open(name):
     assert filter.labels == ("a", "b", "Île", "d", "e", "f")
 
 
+@pytest.mark.parametrize("name", ["fir", "fir-readout", "arma", "bank"])
+def test_version_2_files_still_open(name):
+    filter = load(VERSION_2 / f"{name}.npz")
+    with np.load(VERSION_2 / "expected.npz") as expected:
+        assert_close(filter.apply(expected["x"]), expected[name])
+        last = filter[-1] if name == "bank" else filter
+        if name == "fir":
+            assert (last.mean, last.constant_target, last.design_nse) == (None, None, None)
+        else:
+            assert_close(filter.apply(expected["x"], about_mean=True), expected[f"{name}-centred"])
+            assert last.constant_target.tolist() == [0, 1, 2, 3, 4, 5]
+            assert last.design_nse == 0.125
+    assert name == "arma" or filter.repeats == ((1, 1, 1) if name == "fir" else (2, 1, 3))
+    assert filter.labels == ("a", "b", "Île", "d", "e", "f")
+
+
+@pytest.mark.parametrize("form", ["readout", "arma", "bank"])
+@pytest.mark.parametrize("way", ["file", "pickle"])
+def test_repeats_and_facts_come_back(path, form, way):
+    facts = {"mean": signals(9), "constant_target": signals(9, field=complex), "design_nse": 0.1}
+    filter = rebuilt(random_filter(form), None if form == "arma" else (1, 4, 2), **facts)
+    filter.save(path)
+    loaded = load(path) if way == "file" else pickle.loads(pickle.dumps(filter, protocol=4))
+    assert_same(loaded, filter)
+    member = loaded[1] if form == "bank" else loaded
+    assert all(np.array_equal(getattr(member, name), facts[name]) for name in facts)
+    matrix = member.feedback if form == "arma" else member.readout[0]
+    assert not matrix.data.flags.writeable
+    assert not member.mean.flags.writeable
+
+
+def test_a_pickle_leaves_out_the_copies_that_speed_a_filter_up():
+    filter = random_filter("everything", nodes=60, order=4)
+    size = len(pickle.dumps(filter))
+    filter.apply(np.ones((60, 5000)))
+    assert len(pickle.dumps(filter)) == size
+
+
 def test_truncated_files_are_refused(path):
     content = (VERSION_1 / "bank.npz").read_bytes()
     for length in [*range(2, len(content), 41), len(content) - 1]:
@@ -138,7 +178,7 @@ def test_newer_files_ask_for_an_upgrade(path):
 @pytest.mark.parametrize(
     "fields",
     [{"kind": "iir"}, {"nodes": 8}, {"version": "1"}, {"labels": ["a"]}, {"outputs": []},
-     {"diffusion": ["absent"]}, {"memory": None}],
+     {"diffusion": ["absent"]}, {"memory": None}, {"repeats": [1, 1]}, {"repeats": [1, 0, 1]}],
     ids=str,
 )  # fmt: skip
 def test_inconsistent_headers_are_refused(path, fields):
