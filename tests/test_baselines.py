@@ -1,10 +1,12 @@
+from itertools import product
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
 
 import evdesign as ev
-from evdesign.baselines import fastest_averaging, pdmm
+from evdesign.baselines import fastest_averaging, pdmm, ratio_consensus
 
 SENSORS = ev.generators.sensor(12, 3, seed=0)
 
@@ -137,3 +139,50 @@ def test_pdmm_names_bad_input(change, error, cause):
     matrix, y = system()
     with pytest.raises(error, match=cause):
         pdmm(SENSORS, **{"matrix": matrix, "observations": y, "rounds": 5} | change)
+
+
+def running_sums_error(hears, arrivals):
+    """The protocol as published, on all unit inputs at once: the squared error after each round."""
+    nodes, links = len(hears), list(zip(*np.nonzero(hears), strict=True))
+    held, errors = np.c_[np.ones(nodes), np.eye(nodes)], []
+    sent, last_heard = np.zeros_like(held), dict.fromkeys(links, 0)
+    for arrived in arrivals:
+        held = held / (1 + hears.sum(axis=0))[:, None]
+        sent = sent + held
+        for (i, j), got in zip(links, arrived, strict=True):
+            if got:
+                held[i] += sent[j] - last_heard[i, j]
+                last_heard[i, j] = sent[j]
+        errors.append(np.sum((held[:, 1:] / held[:, :1] - 1 / nodes) ** 2))
+    return np.array(errors)
+
+
+ONE_WAY = np.array([[0, 1, 1], [0, 0, 1], [1, 0, 0]])
+
+
+def test_ratio_consensus_is_exact_on_perfect_links():
+    run = ratio_consensus(ONE_WAY, rounds=12)
+    assert run.nse == pytest.approx(running_sums_error(ONE_WAY, np.ones((12, 4))))
+    assert run.messages == 2 * 3 * 12
+
+
+def test_ratio_consensus_under_loss_is_the_mean_over_all_patterns():
+    loss = np.array([[0, 0.6, 0], [0, 0, 0], [0.3, 0, 0]])
+    expected = 0
+    for pattern in product([True, False], repeat=8):
+        arrivals = np.ones((4, 4), bool)
+        arrivals[:, [0, 3]] = np.reshape(pattern, (4, 2))
+        chance = np.where(arrivals, 1 - loss[ONE_WAY > 0], loss[ONE_WAY > 0]).prod()
+        expected += chance * running_sums_error(ONE_WAY, arrivals)
+    found = ratio_consensus(ONE_WAY, loss, rounds=4, runs=20_000).nse
+    assert found == pytest.approx(expected, rel=0.03)
+
+
+def test_ratio_consensus_with_every_message_lost_stays_where_it_began():
+    nse = ratio_consensus(nx.complete_graph(9), 1.0, rounds=400, runs=10).nse
+    assert nse == pytest.approx(np.full(400, nse[0]))
+
+
+def test_ratio_consensus_needs_a_way_between_any_two_nodes():
+    with pytest.raises(ValueError, match="3 strong components"):
+        ratio_consensus(nx.path_graph(3, create_using=nx.DiGraph), rounds=5)

@@ -118,7 +118,7 @@ def simulate(
     signals = framed.signals
     _check_quantiser(bits, full_scale)
     links = Links(schedule.matrices, filter.nodes)
-    chances = loss_on(links.pattern(), 0.0 if loss is None else loss, filter.labels)
+    chances = loss_on(links.pattern(), loss, filter.labels)
     lossless = not chances.any()
     check_choice(missing, "missing", _STAND_INS)
     deviation = as_nonnegative(noise, "noise") * rms(signals)

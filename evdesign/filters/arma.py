@@ -183,7 +183,13 @@ class ARMAFilter(Filter):
         return f"ARMAFilter(family={self.family!r}, nodes={self.nodes}, rate={self.rate:.6g})"
 
     def _run(self, signals: Array) -> Array:
-        return self._approach(signals, np.zeros_like(signals), None, None)
+        resolution = float(np.finfo(signals.dtype).eps) ** 2
+        if self._contracts and self._steps_to_shrink(resolution) <= _MOST_ITERATIONS:
+            return self._approach(signals, np.zeros_like(signals), None, None)
+        # A solve would hide the rounding that nodes suffer, so feed one iteration's back.
+        limit = self._solve(self.feedforward @ signals)
+        rounding = next(self._iterate(signals, limit.astype(signals.dtype))) - limit
+        return limit + self._solve(rounding)
 
     def _describe(self, store: Store) -> dict[str, Any]:
         weights = {"feedback": store(self.feedback), "feedforward": store(self.feedforward)}

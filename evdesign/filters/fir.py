@@ -23,6 +23,8 @@ from evdesign.filters.framing import frame
 from evdesign.filters.matrices import frozen, senders
 from evdesign.filters.recursion import Recursion, Runner
 
+_MOST_COPIES = 10**6
+
 
 class FIRFilter(Filter):
     """A filter of K steps. From x_0 = x and y = t_0 ⊙ x, step k computes
@@ -148,6 +150,8 @@ def _as_repeats(repeats: Iterable[int] | None, steps: int) -> tuple[int, ...]:
     counts = tuple(as_integer(count, "each of repeats", 1) for count in repeats)
     if len(counts) != steps:
         raise ValueError(f"repeats must have {steps} counts, one for each step; got {len(counts)}")
+    if max(counts, default=1) > _MOST_COPIES:
+        raise ValueError(f"each of repeats must be at most {_MOST_COPIES}, got {max(counts)}")
     return counts
 
 

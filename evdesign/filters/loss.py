@@ -16,8 +16,10 @@ def loss_on(pattern: Sparse, loss: Any, labels: Sequence[str] | None = None) -> 
 
     `loss` is one chance for all links, or a dense, sparse or pandas N × N matrix with a row for
     each receiver. A node's own value crosses no link, so the diagonal gets 0. A pair of nodes
-    that is no link may have NaN.
+    that is no link may have NaN. None means no loss.
     """
+    if loss is None:
+        return np.zeros(pattern.nnz)
     receivers, senders = pattern.tocoo(copy=False).coords
     if not sparse.issparse(loss) and np.ndim(loss) == 0:
         chance = as_real(loss[()] if isinstance(loss, np.ndarray) else loss, "loss")

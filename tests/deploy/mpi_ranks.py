@@ -8,7 +8,7 @@ import numpy as np
 
 from evdesign import FIRFilter
 from evdesign.deploy.mpi import DistributedFilter
-from tests.deploy.forms import FORMS, random_filter, signals
+from tests.deploy.forms import FORMS, fragile_filter, random_filter, rebuilt, signals
 
 NODES = 20
 PARTITIONS = {"default": None, "dealt": np.arange(NODES) % 3, "idle-root": np.arange(NODES) % 2 + 1}
@@ -17,6 +17,7 @@ INPUTS = {
     "many": np.asfortranarray(signals(NODES, 3, field=complex)),
     "single": signals(NODES, 2).astype(np.float32),
 }
+CENTRED = rebuilt(random_filter("bank", float, NODES), (2, 1, 3), mean=signals(NODES, seed=2))
 
 
 def outputs(world):
@@ -34,6 +35,10 @@ def outputs(world):
                         found[f"{form} {field.__name__} {partition} {name}"] = part.gather(y)
     with DistributedFilter(on_root(random_filter("arma", float, NODES))) as part:
         found["converged"] = part.gather(part.apply(INPUTS["one"][part.nodes]))
+    with DistributedFilter(on_root(CENTRED)) as part:
+        found["centred"] = part.gather(part.apply(INPUTS["many"][part.nodes], about_mean=True))
+    with DistributedFilter(on_root(fragile_filter(NODES))) as part:
+        found["fragile"] = part.gather(part.apply(INPUTS["single"][part.nodes]))
     return found
 
 
@@ -47,6 +52,7 @@ def traffic(world):
             return super().Isend(values, rank)
 
     filter = FIRFilter(12, family="fir", diffusion=[np.eye(12, k=-1)] * 2, taps=np.ones((3, 1)))
+    filter = rebuilt(filter, repeats=(1, 2))
     with DistributedFilter(filter, Recording(world), owners=np.arange(12) // 4) as part:
         part.apply(part.nodes)
     return {"nodes": part.nodes.tolist(), "neighbours": part.neighbours, "sent": sent}
@@ -63,6 +69,7 @@ def refusals(world, folder):
         "nan": lambda: part.apply(good * np.nan if odd else good),
         "precision": lambda: part.apply(good.astype(np.float32) if odd else good),
         "iterations": lambda: part.apply(good, 2 + odd),
+        "mean": lambda: part.apply(good, about_mean=True),
         "scatter": lambda: part.scatter(np.ones(4)),
         "gather": lambda: part.gather(good[odd:]),
         "closed": lambda: (part.close(), part.close(), part.apply(good)),

@@ -18,6 +18,7 @@ from tests.deploy.forms import (
     each_field,
     each_form,
     random_filter,
+    rebuilt,
     signals,
 )
 
@@ -108,6 +109,7 @@ def test_json_keeps_labels_as_they_are(as_json, labels):
     assert [node["label"] for node in as_json(filter)["nodes"]] == labels
 
 
+@pytest.mark.filterwarnings("ignore:float32")
 def test_json_keeps_every_bit(as_json):
     filter = FIRFilter(len(AWKWARD_WEIGHTS), family="nv", taps=[AWKWARD_WEIGHTS])
     assert [node["taps"][0][0] for node in as_json(filter)["nodes"]] == AWKWARD_WEIGHTS
@@ -184,3 +186,32 @@ def test_failed_export_keeps_the_earlier_file(tmp_path, monkeypatch, name):
     with pytest.raises(OSError, match="No space"):
         export(random_filter("bank"), tmp_path / name)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("form", ["readout", "bank"])
+def test_repeats_raise_the_version_and_leave_one_row_a_step(as_json, tmp_path, form):
+    plain = random_filter(form)
+    before, after = as_json(plain), as_json(rebuilt(plain, (2, 1, 3)))
+    assert before["version"] == 1
+    assert not {"repeats", "mean", "offsets"} & {*before, *before["nodes"][0]}
+    assert after == before | {"version": 2, "rounds": 6, "repeats": [2, 1, 3]}
+    export(rebuilt(plain, (2, 1, 3)), tmp_path / "filter.mat")
+    filt = loadmat(tmp_path / "filter.mat", simplify_cells=True)["filt"]
+    assert (filt["version"], filt["rounds"], filt["repeats"].tolist()) == (2, 6, [2, 1, 3])
+    assert len(filt["diffusion"]) == 3
+
+
+@each_field
+@pytest.mark.parametrize("form", ["readout", "arma", "bank"])
+def test_the_mean_is_exported(as_json, tmp_path, form, field):
+    mean, x = signals(9, field=field, seed=2), signals(9)
+    filter = rebuilt(random_filter(form), mean=mean)
+    facts = as_json(filter)
+    stored = [np.array([node[name] for node in facts["nodes"]]) for name in ("mean", "offsets")]
+    means, offsets = (each @ [1, 1j] if facts["complex"] else each for each in stored)
+    output = run_nodes(facts, x - means) + offsets.T
+    assert_close(output, np.atleast_2d(filter.apply(x, about_mean=True)))
+    export(filter, tmp_path / "filter.mat")
+    filt = loadmat(tmp_path / "filter.mat")["filt"][0, 0]
+    assert np.array_equal(filt["mean"], mean[:, None])
+    assert np.array_equal(filt["offsets"], offsets)

@@ -4,7 +4,7 @@ import pytest
 
 from evdesign.cli import main
 from evdesign.deploy import export
-from tests.deploy.forms import random_filter
+from tests.deploy.forms import fragile_filter, random_filter
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +40,9 @@ def test_json_summary_and_named_format(tmp_path, capsys):
         (["filter.npz", "-o", "nodes.txt"], ".json, .h, .mat"),
         (["filter.npz", "-o", "nowhere/nodes.h"], "does not exist"),
         (["filter.npz", "-o", "./filter.npz", "--format", "json"], "would overwrite the filter"),
+        (["filter.npz", "-o", "nodes.json", "--runner"], "goes with a C header"),
+        (["filter.npz", "-o", "nodes.h", "--runner", "nodes.h"], "would overwrite"),
+        (["filter.npz", "-o", 'no"des.h', "--runner"], "C cannot include"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(tmp_path, capsys, arguments, cause):
@@ -47,3 +50,18 @@ def test_bad_input_exits_with_2_and_writes_nothing(tmp_path, capsys, arguments, 
     assert main(["export", *arguments]) == 2
     assert cause in capsys.readouterr().err
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_runner_is_written_beside_the_header(tmp_path, capsys):
+    (tmp_path / "device").mkdir()
+    assert main(["export", "filter.npz", "-o", "device/lowpass.h", "--runner"]) == 0
+    assert capsys.readouterr().err == ""
+    assert '#include "lowpass.h"' in (tmp_path / "device" / "run_nodes.c").read_text()
+
+
+def test_export_warns_of_single_precision(capsys):
+    fragile_filter().save("fragile.npz")
+    assert main(["export", "fragile.npz", "-o", "nodes.json"]) == 0
+    assert capsys.readouterr().err.startswith("evdesign: warning: float32 would spoil")
+    with pytest.warns(UserWarning, match="float32 would spoil"):
+        export(fragile_filter(), "nodes.mat")

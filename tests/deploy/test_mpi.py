@@ -12,7 +12,7 @@ import pytest
 
 from evdesign.deploy.mpi import DistributedFilter
 from tests.deploy.forms import assert_close, each_field, each_form, random_filter
-from tests.deploy.mpi_ranks import INPUTS, NODES, PARTITIONS
+from tests.deploy.mpi_ranks import CENTRED, INPUTS, NODES, PARTITIONS
 
 ROOT = Path(__file__).parents[2]
 
@@ -66,10 +66,16 @@ def test_arma_runs_to_convergence_by_default(outputs):
     assert_close(outputs["converged"], random_filter("arma", float, NODES).apply(INPUTS["one"]))
 
 
-def test_only_boundary_values_travel_and_only_to_those_who_hear_them(reports):
+def test_ranks_filter_about_the_mean_and_in_double_where_needed(outputs):
+    assert_close(outputs["centred"], CENTRED.apply(INPUTS["many"], about_mean=True))
+    assert outputs["fragile"].dtype == np.float32
+    assert_close(outputs["fragile"], INPUTS["single"], 1e-6)
+
+
+def test_only_boundary_values_travel_once_a_copy_and_only_to_those_who_hear_them(reports):
     assert [report["traffic"] for report in reports] == [
-        {"nodes": [0, 1, 2, 3], "neighbours": [1], "sent": [[1, [3]], [1, [2]]]},
-        {"nodes": [4, 5, 6, 7], "neighbours": [0, 2], "sent": [[2, [7]], [2, [6]]]},
+        {"nodes": [0, 1, 2, 3], "neighbours": [1], "sent": [[1, [3]], [1, [2]], [1, [2]]]},
+        {"nodes": [4, 5, 6, 7], "neighbours": [0, 2], "sent": [[2, [7]], [2, [6]], [2, [6]]]},
         {"nodes": [8, 9, 10, 11], "neighbours": [1], "sent": []},
     ]
 
@@ -83,6 +89,7 @@ def test_only_boundary_values_travel_and_only_to_those_who_hear_them(reports):
         ("nan", "ValueError.*NaN"),
         ("precision", "ValueError.*same on all ranks.*rank 1 has float32"),
         ("iterations", "ValueError.*same on all ranks"),
+        ("mean", "ValueError.*holds no mean"),
         ("scatter", "ValueError.*one row per node"),
         ("gather", "ValueError.*output of apply"),
         ("closed", "ValueError.*closed"),

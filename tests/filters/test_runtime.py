@@ -214,3 +214,15 @@ def test_a_signal_is_filtered_alike_in_a_large_batch_and_a_small_one(form, preci
 def test_a_large_batch_passes_a_filter_without_any_weight():
     nothing = FIRFilter(3, family="tev", diffusion=[0 * EYE] * 3, readout=[0 * EYE] * 4)
     assert not nothing.apply(np.ones((3, 100_000))).any()
+
+
+@each_field
+def test_a_bank_is_the_operator_of_its_stacked_filters(field):
+    bank = random_filter("bank", field)
+    stacked, operator = np.concatenate(dense_matrix(bank)), bank.as_operator()
+    for columns in [(), (3,)]:
+        x, y = signals(9, *columns), signals(18, *columns, field=complex)
+        assert_close(operator @ x, stacked @ x)
+        assert_close(operator.H @ y, stacked.conj().T @ y)
+    responses = [dense_outputs(each, entering=k)[-1] for each in bank for k in range(3)]
+    assert bank.noise_gain == pytest.approx(np.sum(np.abs(responses) ** 2) / 18, rel=1e-12)
