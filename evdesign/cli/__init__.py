@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from evdesign import __version__
-from evdesign.cli import apply, cautions, design, export, inspect, sweep
+from evdesign.cli import apply, benchmark, cautions, design, export, inspect, sweep
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"evdesign {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in (design, sweep, apply, inspect, export):
+    for command in (design, sweep, benchmark, apply, inspect, export):
         command.register(commands)
     args = parser.parse_args(argv)
     try:
