@@ -3,41 +3,38 @@
 import inspect
 import os
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from evdesign import api, io
 from evdesign._base.types import PathLike
+from evdesign.banks import design_bank
 from evdesign.comparison import Sweep
-from evdesign.fitting.catalogue import FAMILIES
+from evdesign.fitting.catalogue import DEFAULT_FAMILY, FAMILIES, SWEPT_FAMILIES, family_name
 from evdesign.fitting.options import OPTION_NAMES
 from evdesign.graph import Graph
 from evdesign.notation import specs
+from evdesign.notation.cluster import cluster_at
+from evdesign.notation.options import names_a_file, option_value
 from evdesign.notation.specs import load_graph
-from evdesign.result import Result
 from evdesign.shift import Shift
 
-_WIENER = ("samples", "signal_covariance", "noise_variance")
 _READERS = (io.read_graph, io.read_signals, io.read_target)
-_PATHS = (
-    "graph",
-    "target",
-    "positions",
-    "samples",
-    "signal_covariance",
-    "covariance",
-    "output",
-    "plot",
-)
-_DEFAULT_FAMILIES = ("fir", "nv", "cev")
+_ONLY_FOR = {
+    **dict.fromkeys(("samples", "signal_covariance", "noise_variance"), "wiener"),
+    **dict.fromkeys(specs.BAND_SETTINGS, "bands"),
+}
+_NAMED = {"graph": specs.GRAPHS, "target": specs.TARGETS}
+_INPUTS = ("graph", "target", "positions", "samples", "signal_covariance")
+OUTPUTS = ("output", "plot")
+_OF_THE_DESIGN = frozenset({*OPTION_NAMES, "family", "order", "families", "orders", "scheduler"})
 
 SETTINGS = frozenset(
-    {*_PATHS, *_WIENER, *OPTION_NAMES, "shift", "scale", "family", "order", "families", "orders"}
-    | {"scheduler"}
+    {*_INPUTS, *OUTPUTS, *_ONLY_FOR, *_OF_THE_DESIGN, "shift", "scale", "delivery"}
     | {name for reader in _READERS for name in inspect.getfullargspec(reader).kwonlyargs}
 ) - {"nodes"}
 
@@ -61,12 +58,19 @@ class Problem:
         """A copy of all the settings."""
         return self._filed | self._given
 
-    @cached_property
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The settings that name files to read."""
+        return {key: value for key, value in self.settings.items() if _is_input(key, value)}
+
+    @property
     def graph(self) -> Graph:
-        return load_graph(self._needed("graph"), **specs.keywords_of(io.read_graph, self.settings))
+        """The graph that the settings name."""
+        return self._links[0]
 
     @cached_property
     def shift(self) -> Shift:
+        """The shift of that graph."""
         kind = self.settings.get("shift", "laplacian")
         scale = self.settings.get("scale", kind != "matrix")
         if not isinstance(scale, bool):
@@ -75,68 +79,125 @@ class Problem:
 
     @cached_property
     def target(self) -> Any:
-        spec = self._needed("target")
-        for name in _WIENER:
-            if name in self._given and spec != "wiener":
-                raise ValueError(f"option {name!r} applies only to the target wiener")
-        return specs.load_target(spec, self.graph, self.settings)
+        """The target, or the list of a bank's targets."""
+        written = (
+            "bands"
+            if self.settings.keys() & {"target", "bands"} == {"bands"}
+            else self._needed("target")
+        )
+        listed = written if isinstance(written, list | tuple) else [written]
+        for name, owner in _ONLY_FOR.items():
+            if name in self._given and owner not in listed:
+                raise ValueError(f"option {name!r} applies only to the target {owner}")
+        found = specs.load_targets(listed, self.graph, self.settings)
+        return found if self.is_bank else found[0]
 
-    def design(self, **overrides: Any) -> Result:
-        """Design the problem's `family` at its `order` or `tolerance`."""
-        given = self._given | _overrides(overrides)
-        settings = self._filed | given
-        family = settings.get("family", "cev")
-        # The caller's way of choosing the order replaces the file's.
-        recursive = family in FAMILIES and FAMILIES[family].recursive
-        source = given if recursive or given.keys() & {"order", "tolerance"} else settings
-        with self._options([family], given) as options:
-            if not recursive:
-                options["tolerance"] = source.get("tolerance")
-            return api.design(self.shift, self.target, family, source.get("order"), **options)
+    @property
+    def is_bank(self) -> bool:
+        """Whether it has several targets."""
+        written = self.settings.get("target")
+        return isinstance(written, list | tuple) and len(written) > 1
+
+    def design(self, **overrides: Any) -> Any:
+        """Design the problem's `family` at its `order` or `tolerance`.
+
+        Return a `Result`, or a `BankResult` if there are several targets.
+        """
+        with self._arguments(overrides) as arguments:
+            if self.is_bank:
+                return design_bank(targets=self.target, **arguments)
+            return api.design(target=self.target, **arguments)
+
+    @contextmanager
+    def design_arguments(self, **overrides: Any) -> Iterator[dict[str, Any]]:
+        """Yield the keywords of `evdesign.design`. A cluster stays connected meanwhile."""
+        with self._arguments(overrides) as arguments:
+            yield arguments | {"target": self._one_target}
 
     def sweep(self, **overrides: Any) -> Sweep:
         """Design the problem's `families` at its `orders`."""
         given = self._given | _overrides(overrides)
         settings = self._filed | given
-        families = specs.parse_names(settings.get("families", _DEFAULT_FAMILIES))
+        families = _families(settings.get("families", SWEPT_FAMILIES))
         orders = specs.parse_orders(settings.get("orders", "1:10"))
         with self._options(families, given) as options:
             options["tolerance"] = given.get("tolerance")
-            return api.sweep(self.shift, self.target, families, orders, **options)
+            return api.sweep(self.shift, self._one_target, families, orders, **options)
 
     def __repr__(self) -> str:
         return f"Problem({', '.join(f'{key}={value!r}' for key, value in self.settings.items())})"
 
-    def _needed(self, name: str) -> str | PathLike:
+    @cached_property
+    def _links(self) -> tuple[Graph, Any]:
+        """The graph, and the loss on its links if they have a delivery ratio."""
+        source, keywords = self._needed("graph"), specs.keywords_of(io.read_graph, self.settings)
+        if "delivery" not in self.settings:
+            return load_graph(source, **keywords), None
+        if specs.is_named(source, specs.GRAPHS):
+            raise ValueError(f"delivery names a column of a file, and {source!r} is not one")
+        return io.read_delivery(source, self.settings["delivery"], **keywords)
+
+    @property
+    def _one_target(self) -> Any:
+        if self.is_bank:
+            raise ValueError(
+                "several targets make a bank, which only design takes; give one target"
+            )
+        return self.target
+
+    def _needed(self, name: str) -> Any:
         if name not in self.settings:
             raise ValueError(f"no {name} is given: pass --{name}, or set it in the problem file")
-        if not isinstance(self.settings[name], str | os.PathLike):
-            raise TypeError(f"{name} must be a name or a path, got {self.settings[name]!r}")
-        return self.settings[name]
+        value = self.settings[name]
+        listed = (
+            value if name == "target" and value and isinstance(value, list | tuple) else [value]
+        )
+        if not all(isinstance(each, str | os.PathLike) for each in listed):
+            raise TypeError(f"{name} must be a name or a path, got {value!r}")
+        return value
+
+    @contextmanager
+    def _arguments(self, overrides: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        given = self._given | _overrides(overrides)
+        settings = self._filed | given
+        family = family_name(settings.get("family", DEFAULT_FAMILY))
+        # The caller's way of choosing the order replaces the file's.
+        recursive = FAMILIES[family].recursive
+        source = given if recursive or given.keys() & {"order", "tolerance"} else settings
+        with self._options([family], given) as options:
+            if not recursive:
+                options["tolerance"] = source.get("tolerance")
+            yield {"shift": self.shift, "family": family, "order": source.get("order"), **options}
 
     @contextmanager
     def _options(
         self, families: Sequence[str], given: Mapping[str, Any]
     ) -> Iterator[dict[str, Any]]:
         """The design options. The file's options for its other families are left out."""
-        filed = specs.parse_names(self._filed.get("families", ()))
-        others = _taken_by([self._filed.get("family", "cev"), *filed]) - _taken_by(families)
+        filed = [
+            self._filed.get("family", DEFAULT_FAMILY),
+            *_families(self._filed.get("families", ())),
+        ]
+        # No family may pass over the links' losses, or it would report an error that nobody gets.
+        others = _taken_by(filed) - _taken_by(families) - {"loss"}
         settings = {key: value for key, value in self._filed.items() if key not in others}
         settings |= given
-        options = {name: settings[name] for name in OPTION_NAMES if name in settings}
-        if isinstance(options.get("covariance"), str | os.PathLike):
-            options["covariance"] = specs.load_matrix(options["covariance"], self.graph, settings)
+        options = {
+            name: option_value(name, settings[name], self.graph, settings)
+            for name in OPTION_NAMES
+            if name in settings
+        }
+        # The caller's way of giving the losses replaces the file's.
+        source = given if given.keys() & {"loss", "delivery"} else settings
+        if source.keys() >= {"loss", "delivery"}:
+            raise ValueError("give the links a loss or a delivery column, not both")
+        if "delivery" in source:
+            options["loss"] = self._links[1]
         if "scheduler" not in settings:
             yield options
             return
-        try:
-            from distributed import Client
-        except ImportError:
-            raise ValueError(
-                'a scheduler needs Dask: run pip install ".[dask]" in the checkout'
-            ) from None
-        with Client(settings["scheduler"], set_as_default=False) as client:
-            yield options | {"executor": client.get_executor(pure=False)}
+        with cluster_at(settings["scheduler"]) as executor:
+            yield options | {"executor": executor}
 
 
 def load_problem(path: PathLike, **overrides: Any) -> Problem:
@@ -145,17 +206,29 @@ def load_problem(path: PathLike, **overrides: Any) -> Problem:
         filed = _checked(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
     except ValueError as error:
         raise ValueError(f"{path} is not a valid problem file: {error}") from None
-    named = {"graph": specs.GRAPHS, "target": specs.TARGETS}
-    for key in _PATHS:
-        if isinstance(filed.get(key), str) and not specs.is_named(filed[key], named.get(key, ())):
-            filed[key] = Path(path).parent / filed[key]
+    for key, value in filed.items():
+        if key in OUTPUTS or _is_input(key, value):
+            beside = partial(_beside, Path(path).parent, _NAMED.get(key, ()))
+            filed[key] = list(map(beside, value)) if isinstance(value, list) else beside(value)
     problem = Problem(**overrides)
     problem._filed = filed
     return problem
 
 
+def _is_input(key: str, value: Any) -> bool:
+    return key in _INPUTS or (isinstance(value, str | os.PathLike) and names_a_file(key, value))
+
+
+def _beside(folder: Path, names: Iterable[str], value: Any) -> Any:
+    return folder / value if isinstance(value, str) and not specs.is_named(value, names) else value
+
+
+def _families(written: Any) -> list[str]:
+    return list(map(family_name, specs.parse_names(written)))
+
+
 def _taken_by(families: Sequence[str]) -> set[str]:
-    return {name for key in families if key in FAMILIES for name in FAMILIES[key].options}
+    return {name for key in families for name in FAMILIES[family_name(key)].options}
 
 
 def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -171,7 +244,7 @@ def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _overrides(settings: Mapping[str, Any]) -> dict[str, Any]:
     checked = _checked(settings)
-    fixed = checked.keys() - {*OPTION_NAMES, "family", "order", "families", "orders", "scheduler"}
+    fixed = checked.keys() - _OF_THE_DESIGN
     if fixed:
         raise ValueError(f"{min(fixed)!r} makes another problem: pass it to load_problem")
     return checked

@@ -4,8 +4,8 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
@@ -20,8 +20,6 @@ _TASKS_IN_FLIGHT = 256
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
 
 
 def cores() -> int:
@@ -33,20 +31,19 @@ def cores() -> int:
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread: on small matrices its threads cost more than they give.
 
-    The limit is the whole process's, so it is lifted only when the last user leaves.
+    The limit may be the whole process's, and only the thread that set it can lift it. So a
+    thread that finds it set leaves it alone.
     """
-    global _users
     with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
+        blas = _controller().select(user_api="blas")
+        is_limited = all(library.num_threads == 1 for library in blas.lib_controllers)
+        limit = None if is_limited else blas.limit(limits=1)
     try:
         yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
+        if limit is not None:
+            with _lock:
+                limit.__exit__(None, None, None)
 
 
 def run_tasks(
@@ -61,13 +58,16 @@ def run_tasks(
         yield from map(work, tasks)
         return
     pending: deque[Future[Outcome]] = deque()
+    # Threads would otherwise lift the limit under one another.
+    held = single_threaded_blas() if isinstance(executor, ThreadPoolExecutor) else nullcontext()
     try:
-        for task in tasks:
-            pending.append(executor.submit(work, task))
-            if len(pending) >= _TASKS_IN_FLIGHT:
+        with held:
+            for task in tasks:
+                pending.append(executor.submit(work, task))
+                if len(pending) >= _TASKS_IN_FLIGHT:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
     finally:
         for future in pending:
             future.cancel()

@@ -1,30 +1,42 @@
 """``evdesign design``: design one filter."""
 
 import argparse
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from evdesign._base.types import PathLike
+from evdesign.banks import BankResult
 from evdesign.cli import designing
+from evdesign.cli.cautions import warn
+from evdesign.deploy._export import chosen_format, write_export
 from evdesign.errors import Interrupted
-from evdesign.fitting.catalogue import FAMILIES
+from evdesign.fitting.catalogue import DEFAULT_FAMILY, FAMILIES
 from evdesign.problem import Problem
 from evdesign.result import Result
+
+_FAMILIES = ", ".join(f"{name} ({family.summary})" for name, family in FAMILIES.items())
 
 
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "design",
-        help="design one filter",
+        help="design one filter, or a bank",
         usage="%(prog)s GRAPH --target TARGET [--family F] [--order K | --tolerance NSE] [options]",
         description="Design a filter and print how good it is. Ctrl-C keeps the best filter so "
         "far of an iterative design.",
         epilog="example: evdesign design sensor:40 --target lowpass:0.25 --order 6 -o filter.npz",
     )
     add = parser.add_argument
-    add("--family", help=f"{', '.join(FAMILIES)} (default: cev)")
+    add("--family", help=f"{_FAMILIES}. Default: {DEFAULT_FAMILY}")
     add("--order", type=int, metavar="K", help="the rounds of talk; with --tolerance, the most")
     add("--tolerance", type=float, metavar="NSE", help="find the lowest order that meets this")
-    add("-o", "--output", metavar="FILE", help="save the filter (.npz)")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="save the filter (.npz), or export it (.h, .json, .mat)",
+    )
     designing.add_problem_options(parser)
     parser.set_defaults(run=run)
 
@@ -34,32 +46,45 @@ def run(args: argparse.Namespace) -> None:
     try:
         result = problem.design()
     except Interrupted as stop:
-        designing.warn("interrupted: keeping the best filter so far")
-        result = stop.results[-1]
+        warn("interrupted: keeping the best filter so far")
+        result = BankResult.of(stop.results) if problem.is_bank else stop.results[-1]
     if "output" in problem.settings:
-        result.filter.save(problem.settings["output"])
+        _save(result.filter, problem.settings["output"])
     if args.json:
         designing.print_json(result.to_dict())
     else:
         print(result)
-    designing.warn_of_float32([result])
+    results = result.results if problem.is_bank else [result]
+    designing.warn_of_float32(results)
     if "plot" in problem.settings:
-        _plot(problem, result, problem.settings["plot"])
+        _plot(problem, results, problem.settings["plot"])
 
 
-def _plot(problem: Problem, result: Result, path: PathLike) -> None:
+def _save(designed: Any, path: PathLike) -> None:
+    """A name that promises an export gets one."""
+    try:
+        format = chosen_format(path, None)
+    except ValueError:
+        designed.save(path)
+    else:
+        write_export(designed, path, format, None)
+
+
+def _plot(problem: Problem, results: Sequence[Result], path: PathLike) -> None:
     from evdesign import plot
 
-    figure = designing.new_figure(2)
-    panels = {
-        "response": lambda ax: plot.response(problem.shift, problem.target, result, ax=ax),
-        "weights": lambda ax: plot.weights(problem.shift, result, ax=ax),
-    }
-    for (name, draw), ax in zip(panels.items(), figure.axes, strict=True):
+    targets = problem.target if problem.is_bank else [problem.target]
+    panels: list[tuple[str, Any]] = [
+        ("response", partial(plot.response, problem.shift, *pair))
+        for pair in zip(targets, results, strict=True)
+    ]
+    panels.append(("weights", partial(plot.weights, problem.shift, results[0])))
+    figure = designing.new_figure(len(panels))
+    for (name, draw), ax in zip(panels, figure.axes, strict=True):
         try:
-            draw(ax)
+            draw(ax=ax)
         except ValueError as error:  # a defective or very large graph: the other panel may do
-            designing.warn(f"the picture leaves out the {name}: {error}")
+            warn(f"the picture leaves out the {name}: {error}")
             ax.remove()
     if not figure.axes:
         raise ValueError(f"nothing could be drawn in {path}")

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from evdesign.cli import designing
+from evdesign.cli.cautions import warn
 from evdesign.comparison import Sweep
 from evdesign.errors import Interrupted
 from evdesign.fitting.catalogue import FAMILIES
@@ -29,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     try:
         table = problem.sweep()
     except Interrupted as stop:
-        designing.warn("interrupted: showing the designs so far")
+        warn("interrupted: showing the designs so far")
         table = Sweep(stop.results)
     if args.json:
         designing.print_json([result.to_dict() for result in table])

@@ -101,7 +101,9 @@ class Options:
             "flag": {"metavar": "KEY=VALUE,...", "help": "settings for a CVXPY solver"},
         },
     )
-    loss: Any = _number(None, lambda value, _: value, "P", "design for links that lose this share")
+    loss: Any = _option(
+        None, metavar="P|FILE", help="design for links that lose this share of messages"
+    )
     repeats: int | tuple[int, ...] | None = _option(
         None, _as_repeats, metavar="R,R,...", help="how often each step is sent (default: chosen)"
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from evdesign import generators, io, targets
@@ -41,7 +42,9 @@ RESPONSES: dict[str, Callable[..., Any]] = {
     name: getattr(targets, name)
     for name in ("lowpass", "highpass", "bandpass", "exponential", "heat", "tikhonov", "consensus")
 }
-TARGETS = (*RESPONSES, "wiener", "beamformer")
+TARGETS = (*RESPONSES, "wiener", "beamformer", "bands")
+BAND_SETTINGS = ("bands", "gains", "ripples")
+_BANDS_EXAMPLE = "--bands 0:0.2,0.3:1 --gains 1,0 --ripples 0.02,0.01"
 
 
 def is_named(spec: Any, names: Iterable[str]) -> bool:
@@ -81,6 +84,49 @@ def load_graph(source: Any, **options: Any) -> Graph:
     return _call(GRAPHS[source.partition(":")[0]], source)
 
 
+def load_targets(written: Any, graph: Graph, settings: Mapping[str, Any]) -> list[Any]:
+    """One target, or each of a list. Several band specifications take their numbers in turn."""
+    listed = written if isinstance(written, list | tuple) else [written]
+    count = sum(is_named(spec, ["bands"]) for spec in listed)
+    turns = {
+        name: iter(_for_each(settings[name], count, name))
+        for name in BAND_SETTINGS
+        if name in settings
+    }
+    found = []
+    for spec in listed:
+        own = (
+            {name: next(turn) for name, turn in turns.items()} if is_named(spec, ["bands"]) else {}
+        )
+        found.append(load_target(spec, graph, {**settings, **own}))
+    return found
+
+
+def _for_each(value: Any, count: int, name: str) -> list[Any]:
+    """A list of texts has one for each specification. Anything else serves them all."""
+    if not (isinstance(value, list) and all(isinstance(each, str) for each in value)):
+        return [value] * count
+    if len(value) not in (1, count):
+        raise ValueError(f"{name} is given {len(value)} times, for {count} targets called bands")
+    return value * (count // len(value))
+
+
+def _bands(settings: Mapping[str, Any]) -> Any:
+    if missing := [name for name in BAND_SETTINGS if name not in settings]:
+        raise ValueError(f"the target bands needs --{missing[0]}, as in {_BANDS_EXAMPLE}")
+    edges, gains, ripples = (settings[name] for name in BAND_SETTINGS)
+    try:
+        if isinstance(edges, str):
+            edges = [list(map(float, band.split(":"))) for band in edges.split(",")]
+        gains, ripples = (
+            np.squeeze(list(map(float, each.split(",")))) if isinstance(each, str) else each
+            for each in (gains, ripples)
+        )
+    except ValueError as error:
+        raise ValueError(f"cannot understand the bands ({error}); write {_BANDS_EXAMPLE}") from None
+    return targets.bands(edges, gains, ripples)
+
+
 def load_target(spec: Any, graph: Graph, settings: Mapping[str, Any]) -> Any:
     """Make a target such as ``lowpass:0.25``, or read a matrix or a response from a file."""
     if is_named(spec, RESPONSES):
@@ -93,6 +139,8 @@ def load_target(spec: Any, graph: Graph, settings: Mapping[str, Any]) -> Any:
         )
     if is_named(spec, ["wiener"]):
         return _call(lambda: _wiener(graph, settings), spec)
+    if is_named(spec, ["bands"]):
+        return _call(lambda: _bands(settings), spec)
     if not Path(spec).exists():
         raise ValueError(
             f"unknown target {str(spec)!r}: it is no file, and none of {', '.join(TARGETS)}"
