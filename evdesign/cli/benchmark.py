@@ -5,6 +5,7 @@ from typing import Any
 
 from evdesign.benchmarking import BenchmarkInterrupted, benchmark
 from evdesign.cli import designing
+from evdesign.cli.cautions import warn
 from evdesign.fitting.catalogue import DEFAULT_FAMILY, FAMILIES
 
 
@@ -41,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
         except BenchmarkInterrupted as stop:
             if not len(table := stop.benchmark):
                 raise
-            designing.warn("interrupted: showing the solvers so far")
+            warn("interrupted: showing the solvers so far")
     if args.json:
         designing.print_json([trial.to_dict() for trial in table])
     else:

@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize, SymLogNorm
 from scipy import sparse
 
 from evdesign._base.checks import as_array, as_integer
+from evdesign._base.labels import by_label
 from evdesign._base.types import Array, Sparse
 from evdesign.filters import ARMAFilter
 from evdesign.plot._style import axes
@@ -78,7 +79,7 @@ def check_nodes(shift: Shift, result: Result) -> None:
 def layout(shift: Shift, positions: Any) -> Array:
     positions = shift.positions if positions is None else positions
     if positions is not None:
-        places = as_array(positions, "positions")
+        places = as_array(by_label(positions, shift.labels, "positions"), "positions")
         if places.ndim != 2 or len(places) != shift.nodes or places.shape[1] < 2:
             raise ValueError(f"positions must have shape ({shift.nodes}, 2), got {places.shape}")
         return places[:, :2]
