@@ -29,7 +29,7 @@ def expected_nse(
     ----------
     filter : FIRFilter or FilterBank
         A bank takes a list of targets, and gives the mean of its filters' figures.
-    target : matrix, LinearOperator, Filter or one of evdesign.targets
+    target : matrix, LinearOperator, Filter, PyGSP filter or one of evdesign.targets
         H. A pandas matrix is matched to the filter's labels.
     loss : float or matrix, (N, N)
         The chance that a message is lost: on every link, or with a row for each receiver.
@@ -51,6 +51,7 @@ def expected_nse(
     if isinstance(filter, ARMAFilter):
         raise TypeError("expected_nse needs a finite filter; pass filter.unrolled(iterations)")
     check_dense_size(filter.nodes, "expected_nse", "Estimate it with simulate instead.")
+    target = _pygsp_applied(target)
     if isinstance(filter, FilterBank):
         pairs = zip(filter, _one_each(target, len(filter)), strict=True)
         return float(np.mean([expected_nse(*pair, loss, shift=shift) for pair in pairs]))
@@ -65,6 +66,15 @@ def expected_nse(
     return expected_error(filter, wanted, loss) / energy(wanted)
 
 
+def _pygsp_applied(target: Any) -> Any:
+    """The matrix of a PyGSP filter, or those of a bank. Any other target passes through."""
+    owner = getattr(target, "__self__", target)  # its `evaluate` is no function of our frequencies
+    if not hasattr(owner, "n_features_out"):
+        return target
+    matrices = owner.filter(np.eye(owner.G.N)[:, :, None], method="exact")
+    return matrices if matrices.ndim == 2 else np.moveaxis(matrices, 2, 0)
+
+
 def _one_each(targets: Any, count: int) -> list[Any]:
     one_matrix = sparse.issparse(targets) or is_pandas(targets) or getattr(targets, "ndim", 0) == 2
     listed = list(targets) if isinstance(targets, Iterable) and not one_matrix else [targets]
@@ -75,11 +85,9 @@ def _one_each(targets: Any, count: int) -> list[Any]:
 
 def _as_matrix(target: Any, filter: FIRFilter, shift: Any) -> Any:
     """The runtime does not import `evdesign.targets`, and knows its objects by their methods."""
-    if isinstance(target, str) or target is None or hasattr(target, "evaluate"):
-        hint = "; for a PyGSP filter f, pass f.filter(numpy.eye(N), method='exact')"
+    if isinstance(target, str) or target is None:
         raise TypeError(
-            "target must be a matrix, a LinearOperator or one of evdesign.targets, "
-            f"got {target!r}{hint if hasattr(target, 'evaluate') else ''}"
+            f"target must be a matrix, a LinearOperator or one of evdesign.targets, got {target!r}"
         )
     if isinstance(target, Filter):
         return target.to_dense()

@@ -51,6 +51,20 @@ def test_every_form_of_a_target_means_its_matrix():
         assert found == pytest.approx(expected_nse(FILTER, matrix, np.full((9, 9), 0.2)))
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_pygsp_target_is_a_function_of_its_own_laplacian():
+    pygsp = pytest.importorskip("pygsp")
+    graph = pygsp.graphs.Path(9)
+    bank = pygsp.filters.Filter(graph, [lambda x: np.exp(-x), lambda x: x])
+    matrices = [expm(-graph.L.toarray()), graph.L.toarray()]
+    for filter, target, matrix in [
+        (FILTER, bank[0], matrices[0]),
+        (FILTER, bank[0].evaluate, matrices[0]),
+        (random_filter("bank"), bank, matrices),
+    ]:
+        assert expected_nse(filter, target, 0.1) == pytest.approx(expected_nse(filter, matrix, 0.1))
+
+
 def test_targets_and_losses_are_matched_by_label():
     pd = pytest.importorskip("pandas")
     target, loss = (pd.DataFrame(each, LABELS, LABELS).iloc[::-1, np.roll(range(9), 2)]
