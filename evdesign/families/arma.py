@@ -79,7 +79,10 @@ def _closed_form(
     if norm > _STABLE:  # on a directed graph it may yet converge, after growing for a while
         rate = abs(psi) * shift.radius
     if rate > _STABLE:
-        return None, f"the exact recursion would diverge: its rate {rate:.6g} is not below 1"
+        return None, (
+            "the exact recursion would diverge, as far as can be shown: "
+            f"the bound {rate:.8g} on its rate is not below 1"
+        )
     if delta is not None and norm > delta:
         return None, f"the exact recursion has norm {norm:.6g}, above delta"
     fitted = classical_filter(shift, psi, phi, rate)
@@ -99,7 +102,7 @@ def _limit_error(fitted: ARMAFilter) -> float:
 
 def _with_modes(draft: Draft, goal: Goal) -> Draft:
     """Add the modal response, where scoring needs the frequencies anyway."""
-    if goal.response is None or draft.estimated:
+    if goal.response is None or draft.estimated or not goal.shift.diagonalisable:
         return draft
     psi, phi = draft.weights
     return replace(draft, modal_response=phi / (1 - psi * goal.shift.frequencies))

@@ -2,12 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 from cvxpy import settings as keys
 from cvxpy.reductions.solution import Solution
 
+from evdesign._base.interrupts import heeding_ctrl_c
 from evdesign.errors import InfeasibleError, SolverError
 
 # CVXPY leaves the first-order solvers at 1e-5, too loose to tell a zero weight from a small one.
@@ -21,6 +24,7 @@ _SPELLINGS = {
     "OSQP": {"max_iters": "max_iter"},
     "SCS": {"max_iter": "max_iters", "time_limit": "time_limit_secs"},
 }
+_TAKE_CTRL_C = ("SCS", "OSQP")
 _CLARABEL_LOOSE = {
     "tol_gap_abs": 1e-6,
     "tol_gap_rel": 1e-6,
@@ -63,7 +67,7 @@ class ScaledProblem(cp.Problem):
         *rest: Any, **named: Any,
     ) -> Any:  # fmt: skip
         ignore_dpp = ignore_dpp or not (self.is_cached or enforce_dpp)
-        data, *others = super().get_problem_data(
+        data, chain, inverse = super().get_problem_data(
             solver, gp, enforce_dpp, ignore_dpp, *rest, **named
         )
         # Integers have no unit, and DIFFCP differentiates the data as they were compiled.
@@ -73,7 +77,10 @@ class ScaledProblem(cp.Problem):
         factors |= {keys.G if keys.F in data else keys.H: 1 / unit}
         factors |= {keys.C: unit / cost, keys.Q: unit / cost, keys.P: unit * (unit / cost)}
         scaled = {key: data[key] * factors[key] for key in factors if data.get(key) is not None}
-        return data | scaled, *others
+        if chain.solver.name() in _TAKE_CTRL_C:
+            run, chain = chain.solve_via_data, copy(chain)
+            chain.solve_via_data = lambda *a, **k: heeding_ctrl_c(partial(run, *a, **k))
+        return data | scaled, chain, inverse
 
     def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
         if _was_interrupted(solution):
@@ -94,7 +101,7 @@ class ScaledProblem(cp.Problem):
 
 
 def _was_interrupted(solution: Any) -> bool:
-    """SCS and OSQP catch Ctrl-C themselves, and CVXPY would report that as their failure."""
+    """Where a solver did catch Ctrl-C itself, CVXPY would report that as its failure."""
     info = solution.get("info") if isinstance(solution, dict) else getattr(solution, "info", None)
     status = info.get("status") if isinstance(info, dict) else getattr(info, "status", None)
     return "interrupted" in str(status)

@@ -259,6 +259,22 @@ def test_ctrl_c_in_a_solver_is_never_swallowed(case, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
+def test_ctrl_c_while_scs_factorises_is_not_lost(monkeypatch):
+    import scs
+
+    original = scs.SCS.__init__
+
+    def set_up(*given, **named):
+        threading.Timer(0.03, os.kill, (os.getpid(), signal.SIGINT)).start()
+        original(*given, **named)
+
+    monkeypatch.setattr(scs.SCS, "__init__", set_up)
+    design = forms.CEVProblem(ev.generators.sensor(100), 5)
+    with pytest.raises(KeyboardInterrupt):
+        design.solve(LOWPASS, l1=1e-3, solver="SCS", eps=1e-300, max_iters=5000)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 def test_ctrl_c_inside_scs_is_a_keyboard_interrupt():
     design = forms.PronyProblem(SHIFT)
     design.solve(H, solver="SCS", max_iters=25)

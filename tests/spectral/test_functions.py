@@ -64,7 +64,7 @@ def test_analytic_targets_on_a_jordan_block_are_their_taylor_series():
         ev.targets.tikhonov(1).to_dense(chain - np.eye(4))
 
 
-@pytest.mark.parametrize("family", ["fir", "nv", "cev"])
+@pytest.mark.parametrize("family", ["fir", "nv", "cev", "arma"])
 def test_a_directed_path_is_designed_for(family):
     shift = ev.Shift.from_adjacency(nx.path_graph(6, nx.DiGraph))
     result = ev.design(shift, ev.targets.tikhonov(0.3), family, None if family == "arma" else 5)
