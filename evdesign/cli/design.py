@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         print(result)
     results = result.results if problem.is_bank else [result]
-    designing.warn_of_float32(results)
+    designing.warn_of_float32(results, args.json)
     if "plot" in problem.settings:
         _plot(problem, results, problem.settings["plot"])
 

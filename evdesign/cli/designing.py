@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -112,8 +113,10 @@ def print_json(value: Any) -> None:
     print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
 
 
-def warn_of_float32(results: Iterable[Result]) -> None:
-    """Repeat the first note on single precision where a script's user will see it."""
+def warn_of_float32(results: Iterable[Result], as_json: bool) -> None:
+    """Repeat the first note on single precision, unless the summary has just shown it."""
+    if sys.stdout.isatty() and not as_json:
+        return
     for result in results:
         if spoiled := result.filter.float32_note:
             note = next(note for note in result.notes if note.startswith(spoiled))

@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
         designing.print_json([result.to_dict() for result in table])
     else:
         print(table)
-    designing.warn_of_float32(table)
+    designing.warn_of_float32(table, args.json)
     if "plot" in problem.settings:
         from evdesign import plot
 

@@ -40,7 +40,7 @@ class Simulation:
 
     @property
     def error_power(self) -> float:
-        """The mean of |output − exact|² over nodes and signals. Infinite after an overflow."""
+        """The mean of \\|output − exact\\|² over nodes and signals. Infinite after an overflow."""
         return self._error_rms * self._error_rms
 
     @property
