@@ -21,7 +21,9 @@ from evdesign.fitting.catalogue import (
 from evdesign.fitting.goal import Goal
 from evdesign.shift import as_shift
 
-_DEFAULT_SECONDS = 60.0
+_DEFAULT_SECONDS = 120.0
+# Some installed solvers take minutes over what others do in a blink, and nobody asked for them.
+_UNASKED_SECONDS, _UNASKED_SLOWDOWN = 10.0, 20
 
 
 @with_design_options("solver", "executor")
@@ -50,7 +52,8 @@ def benchmark(
         fit the problem.
     time_limit : float
         Seconds for each solve. An iterative design returns its best filter by then, and any other
-        is stopped at twice the limit and a second. Without it, a solve is stopped after 60 s.
+        is stopped at twice the limit and a second. Without it, a solve has 120 s; in the default
+        list, at most the longer of 10 s and 20 times the fastest so far.
     memory_limit : float
         Stop a solver whose process holds more megabytes than this.
     solver_options : mapping
@@ -70,13 +73,12 @@ def benchmark(
     """
     case = _checked_case(shift, target, family, order, time_limit, options)
     names = _solver_names(case.family, solvers)
-    # An iterative design finishes its step, and scores its filter, after its limit.
-    seconds = _DEFAULT_SECONDS if time_limit is None else 2 * time_limit + 1
     megabytes = None if memory_limit is None else as_positive(memory_limit, "memory_limit")
     trials: list[Trial] = []
     with progress_bar("benchmark", progress, len(names), "solver") as bar:
         try:
             for name in names:
+                seconds = _patience(time_limit, trials if solvers is None else [])
                 trial = _trial(case, name, _settings(solver_options, name), seconds, megabytes)
                 is_late = trial.time and time_limit and trial.time > time_limit
                 trials.append(replace(trial, status=TIME_LIMIT) if is_late else trial)
@@ -137,6 +139,14 @@ def _solver_names(family: str, solvers: str | Iterable[str] | None) -> list[str]
     if not names:
         raise ValueError(f"solvers is empty; choose from {', '.join(known)}")
     return list(dict.fromkeys(names))
+
+
+def _patience(time_limit: float | None, rivals: Iterable[Trial]) -> float:
+    """The seconds after which a solve is stopped."""
+    if time_limit is not None:
+        return 2 * time_limit + 1  # an iterative design ends its step and scores its filter first
+    fastest = min((trial.time for trial in rivals if trial.time), default=_DEFAULT_SECONDS)
+    return min(max(_UNASKED_SECONDS, round(_UNASKED_SLOWDOWN * fastest)), _DEFAULT_SECONDS)
 
 
 def _settings(solver_options: Mapping[str, Any] | None, solver: str) -> Mapping[str, Any] | None:

@@ -15,8 +15,8 @@ def register(subparsers: Any) -> None:
         help="compare solvers on one design",
         usage="%(prog)s GRAPH --target TARGET [--family F] [--order K] [--solvers S,T] [options]",
         description="Run one design on several solvers, each in a new process, and print the "
-        "time, memory and accuracy of each. A solver that fails is a row of the table. So is one "
-        "that passes --time-limit, or without that flag 60 s.",
+        "time, memory and accuracy of each. A solver that fails, or is too slow, is a row of the "
+        "table. --time-limit says how long each may take.",
         epilog="example: evdesign benchmark sensor:40 --target lowpass:0.25 --order 4 --l1 1e-3 "
         "--solvers auto,CLARABEL,SCS",
     )

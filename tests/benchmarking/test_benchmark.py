@@ -143,6 +143,22 @@ def test_a_limit_in_the_second_solve_keeps_the_first(monkeypatch):
     assert "note: SCS: no second solve (time limit)" in repr(table)
 
 
+@pytest.mark.parametrize(
+    ("options", "first", "later"),
+    [({}, 120, 40), ({"solvers": "auto,SCS"}, 120, 120), ({"time_limit": 3}, 7, 7)],
+)
+def test_only_solvers_that_nobody_named_must_keep_up(monkeypatch, options, first, later):
+    allowed = []
+
+    def two_seconds(job, seconds, megabytes):
+        allowed.append(seconds)
+        return {"status": "optimal", "time": 2.0}
+
+    monkeypatch.setattr(_runner, "run_isolated", two_seconds)
+    benchmark(SHIFT, H, "cev", 1, **options)
+    assert (allowed[0], allowed[-1]) == (first, later)
+
+
 def test_the_command_prints_json_and_draws(in_process, tmp_path, capsys):
     flags = ["--l1", "1e-3", "--solvers", "auto,CLARABEL,direct", "--json"]
     assert main([*COMMAND, *flags, "--plot", str(tmp_path / "solvers.png")]) == 0
