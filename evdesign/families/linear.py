@@ -1,155 +1,168 @@
-"""``fir``, ``nv`` and ``cev``: least squares on a fixed polynomial basis."""
+"""``fir``, ``nv`` and ``cev``: least squares on a polynomial basis. This module picks the route."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from evdesign._base.checks import DENSE_LIMIT, check_dense_size
-from evdesign._base.types import Array
-from evdesign.fitting.basis import choose_basis
+from evdesign._base.progress import Deadline
+from evdesign.errors import InfeasibleError
+from evdesign.families.chebyshev import design_chebyshev
+from evdesign.families.direct import design_direct
+from evdesign.filters import FIRFilter
+from evdesign.filters.base import energy
+from evdesign.filters.moments import expected_error
 from evdesign.fitting.goal import Goal
-from evdesign.fitting.local import LocalGoal, local_goal
 from evdesign.fitting.options import Options
-from evdesign.fitting.readout import noise_details, readout_draft, readout_filter, state_count
+from evdesign.fitting.readout import fit_status, readout_draft
 from evdesign.fitting.rows import Cost
 from evdesign.fitting.scoring import Draft
-from evdesign.fitting.series import expand
-from evdesign.fitting.shares import shares_beyond
-from evdesign.solvers.rowwise import TargetRows, solve_rowwise
-
-_DIRECT = ("auto", "direct", "local")
-
-
-def design_linear(
-    family: str, goal: Goal, orders: Sequence[int], options: Options
-) -> Iterator[Draft]:
-    return (drafts[0] for drafts in design_many(family, [goal], orders, options))
-
-
-design_fir = partial(design_linear, "fir")
-design_nv = partial(design_linear, "nv")
-design_cev = partial(design_linear, "cev")
+from evdesign.solvers.readout import ReadoutSolver
+from evdesign.solvers.rounds import Choice, Rounds, RoundsSearch
 
 
 def design_many(
-    family: str, goals: Sequence[Goal], orders: Sequence[int], options: Options
+    family: str,
+    goals: Sequence[Goal],
+    orders: Sequence[int],
+    options: Options,
+    deadline: Deadline | None = None,
 ) -> Iterator[list[Draft]]:
-    """For each order, one draft for each goal. All goals share the factorisations."""
-    if options.refit and not options.l1:
-        raise ValueError("refit needs l1: it fits the weights that the ℓ1 penalty keeps")
+    """For each order, one draft for each goal. All goals share the factorisations.
+
+    Past the `deadline`, the direct solver raises `TimeoutError`.
+    """
+    _check(options)
     if options.method == "chebyshev":
-        _check_chebyshev(goals, options)
-    if options.needs_cone_solver or options.solver not in _DIRECT:
-        yield from _on_cone_solver(family, goals, orders, options)
+        yield from design_chebyshev(goals, orders, options)
+    elif options.loss is not None:
+        yield from _design_lossy(family, goals, orders, options)
+    elif _needs_cvxpy(options):
+        from evdesign.formulations.linear import readout_problem
+
+        for order in orders:
+            problem = readout_problem(family, goals[0].shift, order, options)
+            yield [problem.draft(goal, options) for goal in goals]
     elif family == "nv" and options.noise:
         # The last state is never sent, so the noise cost of an order is not part of the next.
         for order in orders:
-            yield from _direct(family, goals, [order], options)
+            yield from design_direct(family, goals, [order], [options.l1], options, deadline)
     else:
-        yield from _direct(family, goals, orders, options)
+        yield from design_direct(family, goals, orders, [options.l1], options, deadline)
 
 
-def _check_chebyshev(goals: Sequence[Goal], options: Options) -> None:
-    if any(goal.response is None for goal in goals):
-        raise ValueError("method 'chebyshev' needs a function of frequency as its target")
-    if goals[0].shift.interval is None:
-        raise ValueError("method 'chebyshev' needs real frequencies, as an undirected graph has")
-    fitting = options.needs_cone_solver or options.ridge or options.covariance is not None
-    if fitting or options.basis != "auto" or options.solver not in _DIRECT:
-        raise ValueError(
-            "method 'chebyshev' fits nothing, so it takes no penalty, constraint, covariance, "
-            "basis or CVXPY solver"
+def design_l1_path(
+    family: str, goal: Goal, order: int, l1s: Sequence[float], options: Options
+) -> Iterator[Draft]:
+    """One draft for each ℓ1 weight, in the order given.
+
+    The direct solver factorises once, and starts each solution from that of the next larger weight.
+    """
+    each = [replace(options, l1=l1, refit=options.refit and l1 > 0) for l1 in l1s]
+    _check(each[0])
+    if options.loss is not None:
+        drafts = (next(design_many(family, [goal], [order], terms))[0] for terms in each)
+    elif _needs_cvxpy(options):
+        from evdesign.formulations.linear import readout_problem
+
+        problem = readout_problem(family, goal.shift, order, options)
+        drafts = (problem.draft(goal, terms) for terms in each)
+    else:
+        falling = sorted(set(l1s), reverse=True)
+        found = dict(
+            zip(falling, design_direct(family, [goal], [order], falling, options), strict=True)
         )
+        drafts = (found[l1][0] for l1 in l1s)
+    for l1, draft in zip(l1s, drafts, strict=True):
+        yield replace(draft, details={**draft.details, "l1": l1})
 
 
-def _on_cone_solver(
-    family: str, goals: Sequence[Goal], orders: Sequence[int], options: Options
-) -> Iterator[list[Draft]]:
-    from evdesign.formulations.linear import PROBLEMS
+def _needs_cvxpy(options: Options) -> bool:
+    return any(
+        term is not None for term in (options.cone_solver, options.constraints, options.penalty)
+    )
 
-    if options.solver in _DIRECT[1:]:
+
+def _check(options: Options) -> None:
+    if options.refit and not options.l1:
+        raise ValueError("refit needs l1: it fits the weights that the ℓ1 penalty keeps")
+    if _needs_cvxpy(options) and options.solver in ("direct", "local"):
         raise ValueError(
-            f"solver {options.solver!r} cannot handle l1, constraints or a penalty; "
+            f"solver {options.solver!r} cannot handle constraints or a penalty; "
             "use 'auto', 'CLARABEL' or 'SCS'"
         )
-    if options.executor is not None:
+    if options.executor is not None and (_needs_cvxpy(options) or options.loss is not None):
         raise ValueError(
-            "executor spreads the direct solver's rows, so it does not go with l1, constraints, "
+            "executor spreads the direct solver's rows, so it does not go with loss, constraints, "
             "a penalty or a CVXPY solver"
         )
-    for order in orders:
-        problem = PROBLEMS[family]._from_options(goals[0].shift, order, options)
-        yield [problem._draft(goal, options) for goal in goals]
+    for name in ("covariance", "loss"):
+        if options.solver == "local" and getattr(options, name) is not None:
+            raise ValueError(f"solver 'local' cannot take a {name}, which needs dense matrices")
 
 
-def _direct(
+def _design_lossy(
     family: str, goals: Sequence[Goal], orders: Sequence[int], options: Options
 ) -> Iterator[list[Draft]]:
-    shift, last = goals[0].shift, orders[-1]
-    solver = options.solver
-    if options.covariance is not None:
-        if solver == "local":
-            raise ValueError("solver 'local' cannot take a covariance, which is dense")
-        solver = "direct"
-    if solver == "direct" and shift.nodes > DENSE_LIMIT and options.covariance is None:
-        check_dense_size(shift.nodes, "solver 'direct'", "Use solver 'auto' or 'local'.")
-    cost = Cost.of(shift.nodes, options.ridge, options.noise, options.covariance)
-    views = [local_goal(goal, last, solver) for goal in goals]
-    basis = choose_basis(shift, state_count(family, last) - 1, options.basis)
-    solution = solve_rowwise(
-        shift,
-        family,
-        basis,
-        orders,
-        [view.rows if view else _dense_rows(goal) for goal, view in zip(goals, views, strict=True)],
-        max(view.halo if view else last for view in views),
-        cost,
-        options.executor,
-        options.progress,
-    )
-    diffusion, to_powers = basis.diffusion(shift.matrix), basis.to_powers()
-    status = "optimal" if solution.converged else "inaccurate"
-    notes = () if solution.converged else ("the row of a hub stopped at its iteration limit",)
+    """Solve on each shortlisted choice of rounds that may still win, and keep the best."""
+    search = RoundsSearch(family, goals, options)
+    solver = ReadoutSolver(family, goals, options)
+    earlier: Choice | None = None
+    for order in orders:
+        best: tuple[float, Choice, list[Draft]] | None = None
+        refusals = []
+        for choice in search.shortlist(order, earlier):
+            # ℓ1 and constraints only add to the search's error. A penalty may be negative.
+            if best and options.penalty is None and search.error(choice) >= best[0] * (1 - 1e-9):
+                break
+            try:
+                drafts = _read_out(family, goals, search.menu.rounds(choice), options, solver)
+            except InfeasibleError as refusal:
+                refusals.append(refusal)
+                continue
+            objectives = [
+                _objective(*pair, solver.cost, options) for pair in zip(drafts, goals, strict=True)
+            ]
+            objective = float(np.mean(objectives / solver.energies))
+            if best is None or objective < best[0]:
+                best = objective, choice, drafts
+        if best is None:
+            raise refusals[0]
+        _, earlier, drafts = best
+        yield drafts
 
-    def draft(
-        order: int, weights: Array, goal: Goal, view: LocalGoal | None, by_hop: Array
-    ) -> Draft:
-        name = "local" if view else "direct"
-        if options.method == "chebyshev":
-            weights, name = _chebyshev_weights(goal, order), "chebyshev"
-        powers = to_powers[: len(weights), : len(weights)]
-        if view is None:
-            return readout_draft(
-                goal, family, diffusion, weights, cost,
-                solver=name, status=status, notes=notes, to_powers=powers,
-            )  # fmt: skip
-        fitted = readout_filter(shift, family, diffusion, weights)
-        nse, wanted = view.score(fitted)
-        bound = float(shares_beyond(by_hop)[order] / by_hop.sum())
-        return Draft(
-            fitted,
-            weights,
-            name,
-            status,
-            notes=view.notes + notes,
-            details=noise_details(fitted, nse, wanted, cost),
-            to_powers=powers,
-            nse=nse,
-            bound=min(bound, nse),  # an estimate may fall just below the bound
-            estimated=view.estimated,
+
+def _read_out(
+    family: str, goals: Sequence[Goal], rounds: Rounds, options: Options, solver: ReadoutSolver
+) -> list[Draft]:
+    if _needs_cvxpy(options):
+        from evdesign.formulations.linear import readout_problem
+
+        options = replace(options, repeats=rounds.repeats)
+        problem = readout_problem(
+            family, goals[0].shift, sum(rounds.repeats), options, rounds.diffusion
         )
+        drafts = [problem.draft(goal, options) for goal in goals]
+    else:
+        weights, _, converged = solver.solve(rounds.diffusion, rounds.repeats)
+        drafts = [
+            readout_draft(
+                goal, family, rounds.diffusion, weights[..., index], solver.cost,
+                repeats=rounds.repeats, exact=solver.exact and solver.exact.of_target(index),
+                l1=options.l1, solver="direct", **fit_status(converged),
+            )
+            for index, goal in enumerate(goals)
+        ]  # fmt: skip
+    return [
+        replace(draft, to_powers=rounds.to_powers, notes=draft.notes + rounds.notes)
+        for draft in drafts
+    ]
 
-    for order, weights in zip(orders, solution.weights, strict=True):
-        by_goal = zip(np.moveaxis(weights, -1, 0), goals, views, solution.by_hop, strict=True)
-        yield [draft(order, *parts) for parts in by_goal]
 
-
-def _dense_rows(goal: Goal) -> TargetRows:
-    matrix = goal.matrix
-    return lambda rows, columns: (matrix[np.ix_(rows, columns)], 0.0)
-
-
-def _chebyshev_weights(goal: Goal, order: int) -> Array:
-    assert goal.response is not None
-    return expand(goal.response, goal.shift).coefficients[: order + 1, None]
+def _objective(draft: Draft, goal: Goal, cost: Cost, options: Options) -> float:
+    assert isinstance(draft.filter, FIRFilter)
+    assert options.loss is not None
+    loss = goal.shift.on_support(options.loss)
+    error = expected_error(draft.filter, goal.matrix, loss, colour=cost.colour, noise=cost.noise)
+    terms = options.ridge * energy(draft.weights) + draft.details.get("penalty", 0.0)
+    return error + terms + (0.0 if options.refit else options.l1 * np.abs(draft.weights).sum())

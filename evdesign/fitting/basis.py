@@ -67,6 +67,27 @@ def power_basis(degree: int, centre: complex = 0.0, radius: float = 1.0) -> Basi
     return Basis(np.tile([1 / radius, -centre / radius, 0.0], (degree, 1)))
 
 
+def walk_basis(shift: Shift, degree: int, stride: float = 1.0, momentum: float = 0.0) -> Basis:
+    """Powers of a lazy walk, which moves each value towards those of its neighbours.
+
+    The walk keeps the smoothest frequency, and a `stride` of 1 removes the roughest. `momentum`
+    carries that share of each move into the next.
+    """
+    matrix = shift.matrix
+    sign = 1 if (matrix.sum() - matrix.trace()).real > 0 else -1
+    if shift.interval is not None:
+        low, high = shift.interval
+        smooth, width = high if sign > 0 else low, high - low
+    else:
+        smooth = matrix.sum() / shift.nodes
+        width = abs(matrix - smooth * sparse.eye_array(shift.nodes)).sum(axis=1).max() / 2
+    slope = sign * stride / width
+    first = np.array([slope, 1 - slope * smooth, 0])
+    steps = np.tile((1 + momentum) * first - [0, 0, momentum], (degree, 1))
+    steps[:1] = first
+    return Basis(steps)
+
+
 def choose_basis(shift: Shift, degree: int, name: str = "auto") -> Basis:
     """A basis that stays well conditioned on this shift, or plain powers if asked for."""
     if name == "power":

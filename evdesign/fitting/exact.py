@@ -10,6 +10,7 @@ from evdesign._base.types import Array, Sparse
 from evdesign.errors import InfeasibleError
 from evdesign.filters import FIRFilter
 from evdesign.filters.diffusion import Diffusion
+from evdesign.shift import Shift
 
 # Both are relative to signals of size 1. Below the first, an equation repeats the others.
 _DEPENDENT = 1e-11
@@ -42,10 +43,21 @@ class Equations(NamedTuple):
         misses = np.abs(self.matrix @ weights - self.values) - 10 * rounding
         return misses.max(axis=0) <= _AGREEMENT * gains
 
+    def conflict(self, gains: Array) -> bool:
+        """Whether no weights meet the equations."""
+        least = self.nearest(np.zeros((self.matrix.shape[1], len(gains))))
+        return not self.hold(least, gains).all()
+
     def nearest(self, weights: Array) -> Array:
         """The solution closest to `weights`, of shape (unknowns, targets)."""
         rows, missing = Equations(self.matrix, self.values - self.matrix @ weights).orthonormal()
         return weights + rows.conj().T @ missing
+
+    def nearest_as_sparse(self, weights: Array) -> Array:
+        """For one target, the closest solution that leaves the zeros of a vector as they are."""
+        nearest, kept = weights.copy(), np.flatnonzero(weights)
+        nearest[kept] = self.on(kept).nearest(weights[kept, None])[:, 0]
+        return nearest
 
 
 def joined(parts: Sequence[Equations]) -> Equations:
@@ -69,7 +81,7 @@ class Exact:
 
     @classmethod
     def of(
-        cls, signals: Array | None, targets: Sequence[Callable[[Array], Array]]
+        cls, signals: Array | None, shift: Shift, targets: Sequence[Callable[[Array], Array]]
     ) -> "Exact | None":
         """`targets` are the functions x ↦ Hx. With no signals there is nothing to keep exact."""
         if signals is None:
@@ -77,9 +89,14 @@ class Exact:
         sizes = np.abs(signals).max(axis=0)
         signals = signals / np.where(sizes > 0, sizes, 1)
         probe = np.random.default_rng(0).uniform(-1, 1, (len(signals), 1))
+        probed = np.array([target(probe) for target in targets])
+        if np.iscomplexobj(signals) and np.isrealobj(probed) and np.isrealobj(shift.matrix):
+            signals = np.hstack([signals.real, signals.imag])  # so that the filter stays real
         outputs = np.array([target(signals) for target in targets])
-        gains = [np.abs(target(probe)).max() for target in targets]
-        return cls(signals, outputs, np.maximum(gains, np.abs(outputs).max(axis=(1, 2))))
+        return cls(signals, outputs, np.abs(np.dstack([outputs, probed])).max(axis=(1, 2)))
+
+    def of_target(self, index: int) -> "Exact":
+        return Exact(self.signals, self.outputs[[index]], self.gains[[index]])
 
     def on(self, nodes: Array) -> "Exact":
         """The same on a patch of the graph."""
@@ -97,7 +114,10 @@ class Exact:
         ]
 
     def check(self, fitted: FIRFilter, target: int = 0) -> tuple[str, ...]:
-        """Raise `InfeasibleError` unless the filter agrees. Return a note if rounding shows."""
+        """Raise `InfeasibleError` unless the filter agrees with that target.
+
+        Return a note if rounding shows.
+        """
         misses = np.abs(fitted.apply(self.signals) - self.outputs[target]).max(axis=1)
         gain = self.gains[target]
         if misses.max() <= _AGREEMENT * gain:

@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from evdesign._base.checks import DENSE_LIMIT, as_array
+from evdesign._base.checks import DENSE_LIMIT, as_array, check_dense_size
 from evdesign._base.types import Array
 from evdesign.filters.base import Filter, energy
 from evdesign.fitting.goal import ALL_ZERO, Goal
 from evdesign.fitting.series import Series, expand
+from evdesign.targets._matrices import LowRank
 
 LOCAL_ABOVE = 2000
 """Above this many nodes, a smooth response or a sparse target is designed locally."""
@@ -25,6 +26,9 @@ _ROUNDING = 1e-14
 _MOST_EXTRA_DEGREES = 30
 _MOST_SCORING_DEGREES = 400
 _PROBES = 32
+# The estimate averages over nodes too, so a larger graph needs fewer signals.
+_PROBE_ENTRIES = 2**22
+_FEWEST_PROBES = 4
 
 
 class LocalGoal:
@@ -32,19 +36,18 @@ class LocalGoal:
 
     Attributes
     ----------
-    halo : int
-        How many hops upstream of a row its target depends on.
     accurate : bool
         Whether the rows are as accurate as wanted.
     """
 
     def __init__(self, goal: Goal, order: int) -> None:
-        self._goal, self._shift = goal, goal.shift
+        self._operator, self._shift, self._order = goal.operator, goal.shift, order
         self.estimated = goal.shift.nodes > DENSE_LIMIT
-        self.halo, self.accurate = order, True
+        self._probes = int(np.clip(_PROBE_ENTRIES // goal.shift.nodes, _FEWEST_PROBES, _PROBES))
+        self.accurate = True
         self.notes: tuple[str, ...] = ()
         if self.estimated:
-            self.notes = (f"the NSE is estimated from {_PROBES} random signals",)
+            self.notes = (f"the NSE is estimated from {self._probes} random signals",)
         if goal.response is not None:
             self._choose_degrees(expand(goal.response, goal.shift), order)
 
@@ -57,9 +60,6 @@ class LocalGoal:
         exact = min(int(np.count_nonzero(tails > _ROUNDING)), order + _MOST_SCORING_DEGREES)
         self._design, self._scoring = series.up_to(degree), series.up_to(exact)
         self.accurate = bool(tails[degree] <= wanted)
-        # On two-way links, a path of that length to a node within reach turns back halfway.
-        two_way = (self._shift.support != self._shift.support.T).nnz == 0
-        self.halo = max(order, (degree + order + 1) // 2 if two_way else degree)
         if tails[degree] > max(_TOO_SHARP * tails[order], _ROUNDING):
             self.estimated = True
             self.notes += (
@@ -68,26 +68,48 @@ class LocalGoal:
                 f"{tails[exact]:.1e} in the NSE (relative RMS); the bound is approximate",
             )
 
+    @cached_property
+    def halo(self) -> int:
+        """How many hops upstream of a row its target depends on."""
+        if self._operator is not None:
+            return self._order
+        degree = self._design.basis.degree
+        # On two-way links, a path of that length to a node within reach turns back halfway.
+        two_way = (self._shift.support != self._shift.support.T).nnz == 0
+        return max(self._order, (degree + self._order + 1) // 2 if two_way else degree)
+
     def rows(self, rows: Array, columns: Array) -> tuple[Array | Series, float]:
-        """Those entries of the target, or the series that gives them, and the rest's energy."""
-        operator = self._goal.operator
+        """Those entries, at ascending columns, or the series for them, and the rest's energy."""
+        operator = self._operator
         if operator is None:
             return self._design, 0.0
+        if isinstance(operator, LowRank):
+            left = operator.left[rows]
+            inside = left @ operator.right[columns].conj().T
+            return inside, max(np.vdot(left, left @ self._right_gram).real - energy(inside), 0.0)
         if isinstance(operator, LinearOperator):
-            inside, outside = zip(*(self._operator_row(row, columns) for row in rows), strict=True)
-            return np.array(inside), sum(outside)
-        block = sparse.csr_array(operator[rows])
-        return block[:, columns].toarray(), energy(block.data[~np.isin(block.indices, columns)])
+            values, outside = zip(*(self._operator_row(row, columns) for row in rows), strict=True)
+            return np.array(values), sum(outside)
+        block = sparse.coo_array(operator[rows])
+        places = np.searchsorted(columns, block.col).clip(max=len(columns) - 1)
+        kept = columns[places] == block.col
+        entries = np.zeros((len(rows), len(columns)), block.dtype)
+        entries[block.row[kept], places[kept]] = block.data[kept]
+        return entries, energy(block.data[~kept])
+
+    @cached_property
+    def _right_gram(self) -> Array:
+        return self._operator.right.conj().T @ self._operator.right
 
     def across_components(self) -> float:
         """The share of the target that joins separate pieces of the graph: a bound at any order."""
         count, piece = csgraph.connected_components(self._shift.support, directed=False)
-        if count == 1 or self._goal.operator is None:
+        if count == 1 or self._operator is None:
             return 0.0
         within = across = 0.0
         for nodes in np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1]):
-            if sparse.issparse(self._goal.operator):
-                block = self._goal.operator[nodes]
+            if sparse.issparse(self._operator):
+                block = self._operator[nodes]
                 inside = np.isin(block.indices, nodes)
                 within, across = (
                     within + energy(block.data[inside]),
@@ -101,9 +123,7 @@ class LocalGoal:
 
     def _operator_row(self, row: int, columns: Array) -> tuple[Array, float]:
         try:
-            adjoint = aslinearoperator(self._goal.operator).rmatvec(
-                np.eye(1, self._shift.nodes, row)[0]
-            )
+            adjoint = aslinearoperator(self._operator).rmatvec(np.eye(1, self._shift.nodes, row)[0])
         except NotImplementedError:
             raise TypeError(
                 "on a graph this large, a LinearOperator target needs its adjoint (rmatvec)"
@@ -123,8 +143,8 @@ class LocalGoal:
 
     @cached_property
     def _random_probes(self) -> list[tuple[Array, Array]]:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._shift.nodes, _PROBES))
-        return [self._probe(signs / np.sqrt(_PROBES))]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._shift.nodes, self._probes))
+        return [self._probe(signs / np.sqrt(self._probes))]
 
     def _unit_probes(self) -> Iterator[tuple[Array, Array]]:
         nodes = self._shift.nodes
@@ -132,14 +152,16 @@ class LocalGoal:
             yield self._probe(np.eye(nodes, min(64, nodes - first), -first))
 
     def _probe(self, signals: Array) -> tuple[Array, Array]:
-        if self._goal.operator is None:
+        if self._operator is None:
             return signals, self._scoring.apply(self._shift.matrix, signals)
-        return signals, as_array(self._goal.operator @ signals, "target")
+        return signals, as_array(self._operator @ signals, "target")
 
 
 def local_goal(goal: Goal, order: int, solver: str) -> LocalGoal | None:
     """The local view of a goal if `solver` calls for it, and None for the dense path."""
     nodes = goal.shift.nodes
+    if solver == "direct":
+        check_dense_size(nodes, "solver 'direct'", "Use solver 'auto' or 'local'.")
     if solver == "local" or (solver == "auto" and nodes > DENSE_LIMIT):
         return LocalGoal(goal, order)
     is_dense = goal.operator is not None and not sparse.issparse(goal.operator)

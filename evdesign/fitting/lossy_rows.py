@@ -65,7 +65,8 @@ class LossyRowProblems(RowProblems):
         super().__init__(means, support, shift.hops <= self._steps, cost, commuting=False)
 
     def matrix(self, row: int) -> Array:
-        return self._within_reach(self._as_heard(self._states[:, self._heard[row]], row), row).T
+        heard = self._as_heard(self._read_by(row), row)
+        return heard.reshape(-1, heard.shape[2]).T
 
     def penalties(self, unsent: int = 0) -> list[float | Array]:
         """P of each row. `unsent` is not needed: the repeats say which states are sent."""

@@ -71,6 +71,10 @@ class System(NamedTuple):
         exact = self.exact and self.exact.on(unknowns)
         return System(self.matrix[:, unknowns], self.right, penalty, exact)
 
+    def with_ridge(self, ridge: float) -> "System":
+        unit = np.eye(len(self.penalty)) if isinstance(self.penalty, np.ndarray) else 1.0
+        return self._replace(penalty=self.penalty + ridge * unit)
+
     def cost(self, weights: Array) -> Array:
         """The objective for each target, at weights of shape (unknowns, targets)."""
         error = np.abs(self.matrix @ weights - self.right) ** 2
@@ -101,23 +105,26 @@ class RowProblems:
         self._heard = np.split(places, support.indptr[1:-1])
         self._states = cost.coloured(self._state_rows(diffusion))
         self._diffusion = diffusion
+        self._columns = [np.arange(self._states.shape[2])] * len(reach)
+        if cost.colour is None:  # a covariance mixes the columns
+            self._columns = list(map(np.flatnonzero, reach))
 
     def __len__(self) -> int:
         return len(self._heard)
 
     def matrix(self, row: int) -> Array:
         """The row's matrix, in the column order that LAPACK wants."""
-        return self._within_reach(self._states[:, self._heard[row]], row).T
+        return self._read_by(row).reshape(len(self._states) * len(self._heard[row]), -1).T
 
     def right(self, row: int, targets: Array) -> Array:
         """The row's right-hand sides, from coloured targets of shape (targets, rows, nodes)."""
-        return self._within_reach(targets[:, row], row).T
+        return targets[:, row, self._columns[row]].T
 
     def systems(
-        self, targets: Array, unsent: int = 0, exact: Sequence[Equations] | None = None
+        self, targets: Array, penalties: Sequence[float | Array], exact: Sequence[Equations] | None
     ) -> Iterator[System]:
-        """Yield each row's problem. The arguments are those of `right` and `penalties`."""
-        for row, penalty in enumerate(self.penalties(unsent)):
+        """Yield each row's problem. `targets` are as for `right`."""
+        for row, penalty in enumerate(penalties):
             equations = None if exact is None else exact[row]
             yield System(self.matrix(row), self.right(row, targets), penalty, equations)
 
@@ -142,10 +149,11 @@ class RowProblems:
                 gram[-len(echo) :, -len(echo) :] += echo.conj() @ echo.T
         return list(grams)
 
-    def _within_reach(self, rows: Array, row: int) -> Array:
-        if self._cost.colour is None and not self._reach[row].all():
-            rows = rows.compress(self._reach[row], axis=-1)
-        return rows.reshape(-1, rows.shape[-1])
+    def _read_by(self, row: int) -> Array:
+        """The states that a row reads, as (states, neighbours, columns within reach)."""
+        count, _, width = self._states.shape
+        places = self._heard[row][:, None] * width + self._columns[row]
+        return self._states.reshape(count, -1).take(places, axis=1)
 
     def _state_rows(self, diffusion: Diffusion) -> Array:
         """The rows that are read of every state X_k, as (states, read, nodes)."""
@@ -167,6 +175,11 @@ def transposed_states(diffusion: Diffusion, rows: Array, nodes: int) -> Iterator
     start[rows, np.arange(len(rows))] = 1
     matrices = map_distinct(lambda matrix: matrix.T.tocsr(), diffusion.matrices)
     return Diffusion(matrices, diffusion.memory).states(start)
+
+
+def state_count(family: str, steps: int) -> int:
+    """A node can read its own x_K without a further step, but not its neighbours'."""
+    return steps + 1 if family in ("fir", "nv") else steps
 
 
 def read_support(support: Sparse, family: str) -> Sparse:

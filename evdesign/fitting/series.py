@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
+from scipy.linalg import get_blas_funcs
 
 from evdesign._base.types import Array, Sparse
 from evdesign.fitting.basis import Basis, chebyshev_basis, power_basis
@@ -12,6 +13,7 @@ from evdesign.fitting.rows import transposed_states
 from evdesign.fitting.shares import shares_beyond
 from evdesign.shift import Shift
 from evdesign.targets import Response
+from evdesign.topology.patches import Patches
 
 _SAMPLES = 8192
 
@@ -40,6 +42,34 @@ class Series:
     def rows(self, matrix: Sparse, rows: Array) -> Array:
         """Return those rows of p(matrix)."""
         return self._sum(transposed_states(self.basis.diffusion(matrix), rows, matrix.shape[0])).T
+
+    def rows_near(self, matrix: Sparse, hops: Array, within: int) -> Array:
+        """The rows of p(matrix) at which `hops` is 0, given each node's hops upstream of them.
+
+        Term k reaches only k hops. On two-way links, the late terms far out cannot come back to
+        the columns `within` that many hops. Both are skipped, so only those columns are exact.
+        """
+        outward = np.argsort(hops, kind="stable")
+        ends = np.cumsum(np.bincount(hops))
+        diffusion = self.basis.diffusion(Patches(matrix).cut(outward).T.tocsr())
+        dtype = np.result_type(diffusion.dtype, self.coefficients)
+        before, state, total = np.zeros((3, len(hops), ends[0]), dtype)
+        np.fill_diagonal(state, 1)
+        np.fill_diagonal(total, self.coefficients[0])
+        add = get_blas_funcs("axpy", (total,))
+        for k, (step, memory) in enumerate(
+            zip(diffusion.matrices, diffusion.memory, strict=True), 1
+        ):
+            end = ends[min(k, within + len(diffusion) - k, len(ends) - 1)]
+            top = sparse.csr_array(
+                (step.data, step.indices, step.indptr[: end + 1]), (end, len(hops))
+            )
+            before[:end] = add(before[:end].ravel(), (top @ state).ravel(), a=memory).reshape(
+                end, -1
+            )
+            add(before[:end].ravel(), total[:end].ravel(), a=self.coefficients[k])
+            before, state = state, before
+        return total[np.argsort(outward)].T
 
     def _sum(self, states: Iterator[Array]) -> Array:
         total = self.coefficients[0] * next(states)

@@ -59,6 +59,9 @@ class LeastSquaresProblem(DesignProblem):
     @abstractmethod
     def _filter(self, weights: Array, solver: str, status: str) -> Draft: ...
 
+    def _own_constraints(self, theta: cp.Variable) -> list[cp.Constraint]:
+        return []
+
     def _build(self) -> Model:
         factor = self._factors[self._is_complex] = self._factorise() / self._input_scale
         theta = self._variable("weights", factor.shape[1])
@@ -73,7 +76,7 @@ class LeastSquaresProblem(DesignProblem):
         if terms.penalty is not None:
             cost += terms.penalty
 
-        problem = ScaledProblem(cost, terms.constraints, self._units)
+        problem = ScaledProblem(cost, terms.constraints + self._own_constraints(theta), self._units)
         is_small = theta.size * (1 + self._is_complex) <= MOST_CACHED_CONIC_UNKNOWNS
         problem.is_cached = is_small or (not self._is_complex and problem.is_qp())
         return Model(problem, (theta,), weights)

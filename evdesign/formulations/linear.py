@@ -1,8 +1,9 @@
 """The least-squares designs of ``fir``, ``nv`` and ``cev``: one QR factor for each row."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -12,20 +13,26 @@ from scipy import sparse
 from evdesign._base.checks import check_dense_size
 from evdesign._base.threads import single_threaded_blas
 from evdesign._base.types import Array, Sparse
+from evdesign.errors import InfeasibleError
 from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion
-from evdesign.fitting.basis import choose_basis
 from evdesign.fitting.catalogue import checked_orders, options_by_family
+from evdesign.fitting.exact import Equations, Exact
+from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
-from evdesign.fitting.readout import readout_draft, state_count
-from evdesign.fitting.rows import Cost, RowProblems, read_support
+from evdesign.fitting.readout import fit_status, readout_draft
+from evdesign.fitting.rows import Cost, System, read_support, state_count
 from evdesign.fitting.scoring import Draft
+from evdesign.fitting.systems import ReadoutSystems
 from evdesign.formulations.cone import ScaledProblem, solve_cone
 from evdesign.formulations.least_squares import LeastSquaresProblem
 from evdesign.formulations.weights import Weights
 from evdesign.result import Result
 from evdesign.shift import Shift, as_shift
-from evdesign.solvers.ridge import RidgeQR, nested_least_squares
+from evdesign.solvers.lasso import Sparsity
+from evdesign.solvers.ridge import RidgeQR
+from evdesign.solvers.rounds import Rounds, RoundsMenu, RoundsSearch
+from evdesign.solvers.rows import solve_systems
 
 MOST_FACTOR_ENTRIES = 2 * 10**7
 MOST_STATE_ENTRIES = 2**28
@@ -34,12 +41,16 @@ MOST_STATE_ENTRIES = 2**28
 class LinearProblem(LeastSquaresProblem):
     """Minimise ‖H − H_fit‖²_F + l1·‖θ‖₁ + ridge·‖θ‖² over the weights θ of one family.
 
-    The Parameters are `target`, `l1` and `ridge`, and θ is ``weights.vector``. With a covariance
-    or noise, the first term is the expected error of the output.
+    The Parameters are `target`, `l1` and `ridge`, and θ is ``weights.vector``. With a covariance,
+    noise or loss, the first term is the expected error of the output.
+
+    Under loss, the first target that `set` or `solve` is given chooses the basis and the repeats,
+    as in `evdesign.design`. That builds `problem` and `weights` anew, once. Until then the basis
+    is a lazy walk, and each step is sent once or as `repeats` says.
 
     Parameters
     ----------
-    shift, order, constraints, penalty, covariance, noise, basis
+    shift, order, constraints, penalty, covariance, noise, basis, loss, repeats, exact_on
         As in `evdesign.design`. They fix the structure of the problem.
     """
 
@@ -56,10 +67,14 @@ class LinearProblem(LeastSquaresProblem):
         covariance: Any = None,
         noise: float = 0.0,
         basis: str = "auto",
+        loss: Any = None,
+        repeats: int | Sequence[int] | None = None,
+        exact_on: Any = None,
     ) -> None:
         shift = as_shift(shift)
         given = {"constraints": constraints, "penalty": penalty, "covariance": covariance}
         given |= {"noise": noise or None, "basis": basis}
+        given |= {"loss": loss, "repeats": repeats, "exact_on": exact_on}
         options = options_by_family(shift, [self.family], given)[self.family]
         self._prepare(shift, checked_orders([order], self.family)[0], options)
 
@@ -87,7 +102,7 @@ class LinearProblem(LeastSquaresProblem):
         """`set`, solve, and return the `result`. The same solver does not compile again.
 
         `solver` is a CVXPY solver, by default Clarabel, and `settings` go to it. ``"direct"``
-        solves the rows one by one, where there is no constraint or penalty.
+        solves the rows one by one, `l1` included, where there is no constraint or penalty.
         """
         started = time.perf_counter()
         self.set(target, l1=l1, ridge=ridge)
@@ -96,32 +111,54 @@ class LinearProblem(LeastSquaresProblem):
     def _prepare(
         self, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
     ) -> None:
-        self.shift, self.order = shift, order
+        self.shift, self.order, self._options = shift, order, options
         self._support = read_support(shift.support, self.family)
-        self._count = state_count(self.family, order)
         self._check_size()
-        self._to_powers: Array | None = None
+        self._cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
+        self._input_scale = self._cost.scale
+        self._may_choose = diffusion is None and options.loss is not None
         if diffusion is None:
-            basis = choose_basis(shift, self._count - 1, options.basis)
-            diffusion, self._to_powers = basis.diffusion(shift.matrix), basis.to_powers()
-        self._diffusion = diffusion
-        self._cost = cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
-        self._input_scale = cost.scale
+            menu = RoundsMenu(self.family, shift, options)
+            self._use(menu.rounds(menu.first(order)))
+        else:
+            self._use(Rounds(diffusion, options.repeats_for(order) or (1,) * order, None, ()))
+        super().__init__(shift, options)
+
+    def _use(self, rounds: Rounds) -> None:
+        """Factorise the rows' problems on these rounds."""
+        shift, options = self.shift, self._options
+        self._rounds, self._count = rounds, len(rounds.diffusion) + 1
         with single_threaded_blas():
-            self._rows = RowProblems(diffusion, self._support, shift.hops <= order, cost, False)
-            self._row_factors = [RidgeQR(*system, cost.scale) for system in self._systems()]
+            self._rows = ReadoutSystems(
+                shift, self.family, rounds.diffusion, self._cost, options.loss, rounds.repeats
+            )
+            systems = self._rows.of(self._cost.coloured(np.zeros((1, *shift.support.shape))))
+            self._row_factors = [
+                RidgeQR(each.matrix, each.penalty, self._cost.scale) for each in systems
+            ]
         # Where each row's unknowns sit among all the weights, which run round by round.
         width = 1 if self.family == "fir" else self._support.nnz
         places = np.arange(self._count * width).reshape(self._count, width)
         cuts = self._support.indptr[1 : len(self._row_factors)]
         self._places = [block.ravel() for block in np.hsplit(places, cuts)]
-        super().__init__(shift, options)
+
+    def _set(self, target: Any, **scalars: float | None) -> None:
+        super()._set(target, **scalars)
+        if self._may_choose and target is not None:
+            search = RoundsSearch(
+                self.family, [self._goal], replace(self._options, ridge=float(self.ridge.value))
+            )
+            self._use(search.menu.rounds(search.shortlist(self.order)[0]))
+            self._may_choose, self._models, self._reduced = False, {}, None
 
     def _check_size(self) -> None:
-        advice = "Without l1, constraints or a penalty, solver 'auto' has no such limit."
+        advice = "Without constraints or a penalty, solver 'auto' has no such limit."
         check_dense_size(self.shift.nodes, "a CVXPY solver", advice)
-        factors = ((self._count * np.diff(self._support.indptr).astype(float)) ** 2).sum() / 2
-        states = self._count * self.shift.nodes * max(self.shift.nodes, self._support.nnz // 4)
+        count = state_count(
+            self.family, len(self._options.repeats_for(self.order) or range(self.order))
+        )
+        factors = ((count * np.diff(self._support.indptr).astype(float)) ** 2).sum() / 2
+        states = count * self.shift.nodes * max(self.shift.nodes, self._support.nnz // 4)
         if factors > MOST_FACTOR_ENTRIES or states > MOST_STATE_ENTRIES:
             raise ValueError(
                 f"order {self.order} on this graph is too large for a CVXPY solver: it needs "
@@ -133,34 +170,90 @@ class LinearProblem(LeastSquaresProblem):
         return np.iscomplexobj(self._row_factors[0].triangle)
 
     def _factorise(self) -> Sparse:
-        blocks = [sparse.coo_array(factor.triangle) for factor in self._row_factors]
-        stacked = sparse.block_diag(blocks, format="csc")
+        return self._side_by_side([factor.triangle for factor in self._row_factors])
+
+    def _side_by_side(self, blocks: Sequence[Array]) -> Sparse:
+        """The matrix that applies each row's block to that row's own weights."""
+        stacked = sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csc")
         return sparse.csr_array(stacked[:, np.argsort(np.concatenate(self._places))])
 
     def _project(self) -> tuple[Array, float]:
-        projected = map(RidgeQR.project, self._row_factors, self._rights())
+        rights = (system.right for system in self._systems(self._goal))
+        projected = map(RidgeQR.project, self._row_factors, rights)
         return np.concatenate(list(projected))[:, 0], energy(self._cost.coloured(self._goal.matrix))
+
+    def _systems(self, goal: Goal) -> list[System]:
+        return self._rows.of(self._cost.coloured(goal.matrix)[None], self._exact(goal))
+
+    def _exact(self, goal: Goal) -> Exact | None:
+        dtype = complex if self._is_complex else float
+        apply = partial(np.matmul, goal.matrix.astype(dtype, copy=False))
+        return Exact.of(self._options.exact_on, self.shift, [apply])
+
+    def _equations(self, goal: Goal) -> list[Equations]:
+        return [system.exact for system in self._systems(goal) if system.exact]
+
+    def _own_constraints(self, theta: cp.Variable) -> list[cp.Constraint]:
+        """The equations of `exact_on`, made independent. `conflict` says if that hid a clash."""
+        if self._options.exact_on is None:
+            return []
+        any_goal = Goal(self.shift, np.eye(self.shift.nodes))
+        matrix = self._side_by_side(
+            [each.orthonormal().matrix for each in self._equations(any_goal)]
+        )
+        if not matrix.shape[0]:
+            return []
+        outputs = self._derived("exact outputs", matrix.shape[:1])
+        return [matrix @ theta == outputs, self._derived("conflict") <= 0]
+
+    def _reduce(self) -> dict[str, Any]:
+        data = super()._reduce()
+        if exact := self._exact(self._goal):
+            equations = self._equations(self._goal)
+            data["exact outputs"] = np.concatenate(
+                [each.orthonormal().values[:, 0] for each in equations]
+            )
+            data["conflict"] = data["size"] * any(each.conflict(exact.gains) for each in equations)
+        return data
 
     def _describe(self, variable: cp.Variable) -> Weights:
         shared = np.ones((self.shift.nodes, 1)) if self.family == "fir" else None
-        return Weights(variable, self._support, self._diffusion, shared)
+        return Weights(variable, self._support, self._rounds.diffusion, shared)
+
+    def _checked(self, solver: str, status: str) -> Draft:
+        """A solver meets `exact_on` to its tolerance only, so take the last small step here."""
+        if self._options.exact_on is not None:
+            weights = self._value(self._theta)
+            for equations, places in zip(self._equations(self._goal), self._places, strict=True):
+                weights[places] = equations.nearest_as_sparse(weights[places])
+            self._theta.value = weights
+        return super()._checked(solver, status)
 
     def _filter(self, weights: Array, solver: str, status: str) -> Draft:
-        details = {"removed_weights": int(np.sum(weights == 0))} if self.l1.value else {}
+        diffusion, repeats, to_powers, notes = self._rounds
         return readout_draft(
-            self._goal, self.family, self._diffusion, weights.reshape(self._count, -1), self._cost,
-            solver=solver, status=status, to_powers=self._to_powers, details=details,
+            self._goal, self.family, diffusion, weights.reshape(self._count, -1), self._cost,
+            repeats=repeats, exact=self._exact(self._goal), l1=self.l1.value,
+            solver=solver, status=status, to_powers=to_powers, notes=notes,
         )  # fmt: skip
 
     def _optimise(self, options: Options) -> Draft:
         if options.solver == "direct":
-            if options.l1 or self._user_terms:
-                raise ValueError("solver 'direct' cannot handle l1, constraints or a penalty")
-            return self._refit(np.ones(self._theta.size, bool), "direct", options)
+            if self._user_terms:
+                raise ValueError("solver 'direct' cannot handle constraints or a penalty")
+            sparsity = Sparsity([options.l1], options.refit) if options.l1 else None
+            return self._solve_rows(np.ones(self._theta.size, bool), "direct", options, sparsity)
+        if self._data.get("conflict"):
+            raise InfeasibleError(
+                f"no {self.family!r} filter of order {self.order} agrees with the target on the "
+                "signals of exact_on"
+            )
         draft = super()._optimise(options)
         if options.l1 and options.refit:
-            return self._refit(draft.weights.ravel() != 0, draft.solver, options)
-        if not (options.l1 or options.ridge or self._user_terms) and self._stops_short():
+            refit = self._refit if self._user_terms else self._solve_rows
+            return refit(draft.weights.ravel() != 0, draft.solver, options)
+        has_terms = options.l1 or options.ridge or self._user_terms
+        if not has_terms and self._options.exact_on is None and self._stops_short():
             note = (
                 f"{draft.solver} stopped over 1% above the optimum, which solver 'direct' reaches"
             )
@@ -174,47 +267,30 @@ class LinearProblem(LeastSquaresProblem):
 
     def _refit(self, kept: Array, solver: str, options: Options) -> Draft:
         """Solve without ℓ1, on the kept weights alone."""
-        status, theta = "optimal", self._theta
-        if self._user_terms:
-            rules = [] if kept.all() else [theta[np.flatnonzero(~kept)] == 0]
-            rules += self.problem.constraints
-            narrowed = ScaledProblem(self.objective.expr, rules, self._units, is_cached=False)
-            self.l1.value = 0.0
-            try:
-                status = solve_cone(narrowed, solver, options.solver_options)
-            finally:
-                self.l1.value = options.l1
-            theta.value = np.where(kept, theta.value, 0)
-        else:
-            theta.value = self._solve_rows(kept, options.ridge)
+        theta = self._theta
+        rules = [] if kept.all() else [theta[np.flatnonzero(~kept)] == 0]
+        rules += self.problem.constraints
+        narrowed = ScaledProblem(self.objective.expr, rules, self._units, is_cached=False)
+        self.l1.value = 0.0
+        try:
+            status = solve_cone(narrowed, solver, options.solver_options)
+        finally:
+            self.l1.value = options.l1
+        theta.value = np.where(kept, theta.value, 0)
         return self._checked(solver, status)
 
-    def _solve_rows(self, kept: Array, ridge: float) -> Array:
-        weights = np.zeros(len(kept), complex if self._is_complex else float)
-        parts = zip(self._systems(), self._places, self._rights(), strict=True)
-        for (matrix, noise), places, right in parts:
+    def _solve_rows(
+        self, kept: Array, solver: str, options: Options, sparsity: Sparsity | None = None
+    ) -> Draft:
+        """Solve row by row, on the kept weights alone."""
+        weights, converged = np.zeros(len(kept), complex if self._is_complex else float), True
+        for system, places in zip(self._systems(self._goal), self._places, strict=True):
             if len(free := np.flatnonzero(kept[places])):
-                penalty: float | Array = ridge
-                if isinstance(noise, np.ndarray):
-                    penalty = noise[np.ix_(free, free)] + ridge * np.eye(len(free))
-                weights[places[free]] = nested_least_squares(
-                    matrix[:, free], right, [len(free)], penalty, self._cost.scale
-                )[0][:, 0]
-        return weights
-
-    def _systems(self) -> Iterator[tuple[Array, float | Array]]:
-        """The matrix and the noise penalty of each independent part of the problem."""
-        if self.family == "fir":
-            yield self._rows.shared_matrix(), 0.0
-            return
-        for row, penalty in enumerate(self._rows.penalties(unsent=int(self.family == "nv"))):
-            yield self._rows.matrix(row), penalty
-
-    def _rights(self) -> list[Array]:
-        targets = self._cost.coloured(self._goal.matrix)[None]
-        if self.family == "fir":
-            return [targets.reshape(-1, 1)]
-        return [self._rows.right(row, targets) for row in range(len(self._rows))]
+                part = system.on(free).with_ridge(options.ridge)
+                (solution,), done = solve_systems([part], [1], self._rows.scale, sparsity)
+                weights[places[free]], converged = solution.ravel(), converged and done
+        self._theta.value = weights
+        return self._checked(solver, fit_status(converged)["status"])
 
 
 class FIRProblem(LinearProblem):

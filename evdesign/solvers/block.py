@@ -4,37 +4,57 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsmr
+from scipy import sparse
 
 from evdesign._base.threads import single_threaded_blas
 from evdesign._base.types import Array, Sparse
-from evdesign.filters.diffusion import Diffusion, map_distinct
+from evdesign.filters.base import energy
+from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.basis import Basis
-from evdesign.fitting.rows import Cost, RowProblems, by_round, read_support
+from evdesign.fitting.exact import Equations, Exact, joined
+from evdesign.fitting.rows import Cost, RowProblems, System, read_support, state_count
 from evdesign.fitting.series import Series
-from evdesign.shift import Shift
-from evdesign.solvers.ridge import nested_least_squares
-from evdesign.topology.patches import hops_upstream, upstream
+from evdesign.solvers.hub import hub_operator, solve_hub
+from evdesign.solvers.lasso import Sparsity
+from evdesign.solvers.ridge import nested_least_squares, refined_least_squares
+from evdesign.solvers.rows import solve_systems
+from evdesign.topology.patches import Patches, hops_upstream
 
-_MOST_HUB_ITERATIONS = 2000
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What all the blocks of a design share. The `orders` ascend.
+
+    A `local` plan is one of a large graph, whose many rows first try the normal equations.
+    """
+
+    family: str
+    basis: Basis
+    orders: Sequence[int]
+    cost: Cost
+    sparsity: Sparsity | None = None
+    local: bool = False
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of states that each order reads."""
+        return [state_count(self.family, order) for order in self.orders]
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
     """Some rows of a design, with the patch of the shift around them.
 
-    `rows` and the columns of `targets` are numbered within the patch. `counts` are the numbers
-    of states to read, ascending. A `hub` is one row whose matrix is too large to form.
+    `hops` says how far upstream of the rows each node of the patch is, and so is 0 at the rows.
+    The columns of `targets` and the nodes of `exact` are those of the patch. A `hub` is one row
+    whose matrix is too large to form.
     """
 
-    family: str
+    plan: Plan
     patch: Sparse
-    rows: Array
-    basis: Basis
-    counts: Sequence[int]
-    order: int
+    hops: Array
     targets: Sequence[Array | Series]
-    cost: Cost
+    exact: Exact | None = None
     hub: bool = False
 
 
@@ -42,110 +62,99 @@ class Block:
 class Solved:
     """What a block gives back.
 
-    `weights` has, for each count, an array (states, entries of the rows, targets). For ``fir``
-    it holds the one triangular factor of the block's matrix beside its right-hand sides.
-    `by_hop` is each target's energy at 0, 1, …, K and more hops.
+    `weights` are as `solve_systems` returns them. For ``fir``, whose rows share their weights,
+    `shared` is the block's part of the one problem instead. `by_hop` is each target's energy at
+    0, 1, …, K and more hops.
     """
 
     weights: list[Array]
     by_hop: Array
     converged: bool = True
+    shared: System | None = None
+
+
+class _Reach:
+    """A block cut down to the nodes that its filter can reach: the target needed more."""
+
+    def __init__(self, block: Block) -> None:
+        order, inside = block.plan.orders[-1], block.hops <= block.plan.orders[-1]
+        if block.plan.cost.colour is not None:
+            inside[:] = True
+        self.nodes = np.flatnonzero(inside)
+        self.rows = np.flatnonzero(block.hops[inside] == 0)
+        self.patch = Patches(block.patch).cut(self.nodes)
+        self.support = (self.patch != 0) + sparse.eye_array(
+            len(self.nodes), dtype=bool, format="csr"
+        )
+        self.hops = hops_upstream(self.support, self.rows, order)
+        wide = [_entries(block, target) for target in block.targets]
+        self.targets = np.array([target[:, inside] for target in wide])
+        shares = np.abs(self.targets.reshape(len(wide), -1)) ** 2
+        self.by_hop = np.array([np.bincount(self.hops.ravel(), each, order + 2) for each in shares])
+        self.by_hop[:, -1] += [energy(target.T[~inside]) for target in wide]
+
+
+def _entries(block: Block, target: Array | Series) -> Array:
+    if not isinstance(target, Series):
+        return target
+    return target.rows_near(block.patch, block.hops, block.plan.orders[-1])
+
+
+def measure_block(block: Block) -> Array:
+    """The `by_hop` of `Solved`, without the work of solving."""
+    with single_threaded_blas():
+        return _Reach(block).by_hop
 
 
 def solve_block(block: Block) -> Solved:
+    plan, cost = block.plan, block.plan.cost
     with single_threaded_blas():
-        targets = np.array(
-            [
-                target.rows(block.patch, block.rows) if isinstance(target, Series) else target
-                for target in block.targets
-            ]
+        reach = _Reach(block)
+        diffusion = plan.basis.diffusion(reach.patch)
+        support = read_support(reach.support, plan.family)[reach.rows]
+        targets = cost.coloured(reach.targets)
+        exact = block.exact and block.exact.on(reach.nodes).equations(
+            diffusion, support, reach.rows
         )
-        # The target may have needed a wider patch than the filter can reach.
-        support = Shift(block.patch).support
-        near = upstream(support, block.rows, block.order)
-        if block.cost.colour is not None:
-            near = np.arange(support.shape[0])
-        far = np.abs(np.delete(targets, near, axis=2)) ** 2
-        rows, targets = np.searchsorted(near, block.rows), targets[:, :, near]
-        support = support[near][:, near]
-        hops = hops_upstream(support, rows, block.order)
-        by_hop = np.array(
-            [np.bincount(hops.ravel(), np.abs(t.ravel()) ** 2, block.order + 2) for t in targets]
-        )
-        by_hop[:, -1] += far.sum(axis=(1, 2))
-
-        diffusion = block.basis.diffusion(block.patch[near][:, near])
-        support = read_support(support, block.family)[rows]
-        targets = block.cost.coloured(targets)
         if block.hub:
-            return _solve_hub(block, diffusion, support, targets[:, 0], by_hop)
-        problems = RowProblems(diffusion, support, hops <= block.order, block.cost, commuting=True)
-        if block.family == "fir":
-            system = np.hstack([problems.shared_matrix(), targets.reshape(len(targets), -1).T])
-            return Solved([np.asarray(np.linalg.qr(system, mode="r"))], by_hop)
-        unsent = 1 if block.family == "nv" else 0
-        return Solved(solve_rows(problems, targets, block.counts, block.cost, unsent), by_hop)
-
-
-def solve_rows(
-    problems: RowProblems, targets: Array, counts: Sequence[int], cost: Cost, unsent: int = 0
-) -> list[Array]:
-    """For each count, the best weights as (states, entries of the rows, targets)."""
-    by_row = []
-    for row, penalty in enumerate(problems.penalties(unsent)):
-        matrix = problems.matrix(row)
-        heard = matrix.shape[1] // counts[-1]
-        sizes = [count * heard for count in counts]
-        right = problems.right(row, targets)
-        by_row.append(nested_least_squares(matrix, right, sizes, penalty, cost.scale))
-    return [by_round(list(rows), count) for count, *rows in zip(counts, *by_row, strict=True)]
+            weights, converged = _solve_hub(plan, diffusion, support, targets, exact and exact[0])
+            return Solved(weights, reach.by_hop, converged)
+        problems = RowProblems(diffusion, support, reach.hops <= plan.orders[-1], cost, True)
+        if plan.family == "fir":
+            fit = joined([Equations(problems.shared_matrix(), targets.reshape(len(targets), -1).T)])
+            return Solved([], reach.by_hop, shared=System(*fit, exact=exact and joined(exact)))
+        weights, converged = solve_systems(
+            problems.systems(targets, problems.penalties(state_count(plan.family, 0)), exact),
+            plan.counts,
+            cost.scale,
+            plan.sparsity,
+            refined_least_squares if plan.local else nested_least_squares,
+        )
+        return Solved(weights, reach.by_hop, converged)
 
 
 def _solve_hub(
-    block: Block, diffusion: Diffusion, support: Sparse, targets: Array, by_hop: Array
-) -> Solved:
+    plan: Plan, diffusion: Diffusion, support: Sparse, targets: Array, exact: Equations | None
+) -> tuple[list[Array], bool]:
+    heard, unsent = support.indices, state_count(plan.family, 0)
+    dtype = np.result_type(targets, *exact or ())
     weights, converged = [], True
-    for count in block.counts:
-        operator = _hub_operator(block, diffusion[: count - 1], support, targets.dtype)
-        solutions = []
-        for target in targets:
-            right = np.r_[target, np.zeros(operator.shape[0] - len(target), operator.dtype)]
-            solution, stop = lsmr(
-                operator, right, damp=block.cost.ridge**0.5, atol=1e-13, btol=1e-13, conlim=1e12,
-                maxiter=_MOST_HUB_ITERATIONS,
-            )[:2]  # fmt: skip
-            converged &= stop != 7  # LSMR's code for its iteration limit
-            solutions.append(solution.reshape(count, -1))
-        weights.append(np.stack(solutions, axis=-1))
-    return Solved(weights, by_hop, converged)
+    for count in plan.counts:
+        operator = hub_operator(
+            diffusion[: count - 1], heard, support.shape[1], plan.cost, unsent, dtype
+        )
+        paths = []
+        for index, target in enumerate(targets[:, 0]):
+            equations = exact and exact.of(index).on(slice(count * len(heard)))
+            path, done = solve_hub(operator, target, equations, plan.sparsity)
+            paths.append(path)
+            converged &= done
+        weights += list(np.stack(paths, axis=-1).reshape(-1, count, len(heard), len(targets)))
+    return weights, converged
 
 
-def _hub_operator(
-    block: Block, diffusion: Diffusion, support: Sparse, dtype: np.dtype
-) -> LinearOperator:
-    """One row's matrix as a recursion: the row of the filter, then its responses to noise."""
-    cost, count = block.cost, len(diffusion) + 1
-    heard, nodes = support.indices, support.shape[1]
-    dtype = np.result_type(dtype, diffusion.dtype)
-    conjugate = Diffusion(
-        map_distinct(lambda matrix: matrix.conj(), diffusion.matrices), diffusion.memory.conj()
-    )
-    sent = 0 if not cost.noise else count - (block.family == "nv")
-    equations = nodes if cost.colour is None else cost.colour.shape[1]
-
-    def forward(flat: Array) -> Array:
-        inputs = np.zeros((count, nodes), dtype)
-        inputs[:, heard] = flat.reshape(count, -1)
-        responses = np.array(list(conjugate.costates(lambda k: inputs[k]))[::-1])
-        return np.r_[cost.coloured(responses[0]), cost.noise * responses[:sent].ravel()]
-
-    def adjoint(flat: Array) -> Array:
-        inputs = np.zeros((count, nodes), dtype)
-        inputs[:sent] = cost.noise * flat[equations:].reshape(sent, nodes)
-        error = flat[:equations].ravel()
-        inputs[0] += error if cost.colour is None else cost.colour.conj() @ error
-        states = conjugate.states(inputs[0], lambda k: inputs[k])
-        return np.concatenate([state[heard] for state in states])
-
-    shape = (equations + sent * nodes, count * len(heard))
-    return LinearOperator(shape, forward, adjoint, dtype=dtype)
+# TODO: remove once families/tev uses ReadoutSolver.
+def solve_rows(problems, targets, counts, cost):  # type: ignore
+    return solve_systems(problems.systems(targets, problems.penalties(), None), counts, cost.scale)[
+        0
+    ]

@@ -73,7 +73,7 @@ def _minimise(
         return start, True
     if exact is None or not len(exact.matrix):
         return _active_set(matrix, right, l1, start)
-    gain = np.linalg.norm(matrix, axis=0).max()
+    gain = np.linalg.norm(matrix, axis=0).max() or 1.0
     size = max(np.linalg.norm(exact.values), np.linalg.norm(right) / gain) or 1.0
     stiffness = _STIFFNESS * max(gain, (l1 / size) ** 0.5)
     stacked = np.vstack([matrix, stiffness * exact.matrix])
@@ -96,9 +96,7 @@ def by_multipliers(
             converged = done
             break
         values = values + missing
-    kept = np.flatnonzero(weights)
-    weights[kept] = exact.on(kept).nearest(weights[kept, None])[:, 0]
-    return weights, converged
+    return exact.nearest_as_sparse(weights), converged
 
 
 def _active_set(matrix: Array, right: Array, l1: float, start: Array) -> tuple[Array, bool]:

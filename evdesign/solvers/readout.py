@@ -8,13 +8,13 @@ import numpy as np
 from evdesign._base.threads import single_threaded_blas
 from evdesign._base.types import Array
 from evdesign.filters.diffusion import Diffusion
-from evdesign.fitting.exact import Exact, joined
+from evdesign.fitting.exact import Exact
 from evdesign.fitting.goal import Goal
-from evdesign.fitting.lossy_rows import LossyRowProblems
 from evdesign.fitting.options import Options
-from evdesign.fitting.rows import Cost, RowProblems, System, by_round, read_support
-from evdesign.solvers.lasso import Sparsity, solve_sparse
-from evdesign.solvers.ridge import solve_system
+from evdesign.fitting.rows import Cost, System
+from evdesign.fitting.systems import ReadoutSystems
+from evdesign.solvers.lasso import Sparsity
+from evdesign.solvers.rows import solve_systems
 
 
 class Readout(NamedTuple):
@@ -49,51 +49,31 @@ class ReadoutSolver:
         self.energies = (np.abs(self._targets) ** 2).sum(axis=(1, 2))
         if not self.energies.all():
             raise ValueError("the target is all zero on signals of this covariance")
-        self.exact = Exact.of(options.exact_on, [goal.apply for goal in goals])
+        self.exact = Exact.of(options.exact_on, self._shift, [goal.apply for goal in goals])
 
     def solve(self, diffusion: Diffusion, repeats: Sequence[int] | None = None) -> Readout:
         """Read every state of `diffusion`. Under loss, `repeats` has a count for each step."""
-        l1, refit = self._options.l1, self._options.refit
-        scale = self.cost.scale * (self._shift.nodes if self._family == "fir" else 1) ** 0.5
-        weights, converged = [], True
+        options = self._options
+        sparsity = Sparsity([options.l1], options.refit) if options.l1 else None
         with single_threaded_blas():
-            systems = self.systems(diffusion, repeats)
-            for system in systems:
-                if l1:
-                    (solution,), done = solve_sparse(system, Sparsity([l1], refit), scale)
-                    converged &= done
-                else:
-                    (solution,) = solve_system(system, [system.matrix.shape[1]], scale)
-                weights.append(solution)
-            objectives = self._objectives(systems, weights)
-        return Readout(by_round(weights, len(diffusion) + 1), objectives, converged)
+            rows = ReadoutSystems(
+                self._shift, self._family, diffusion, self.cost, options.loss, repeats
+            )
+            systems = rows.of(self._targets, self.exact)
+            (weights,), converged = solve_systems(
+                systems, [len(diffusion) + 1], rows.scale, sparsity
+            )
+            return Readout(weights, self._objectives(systems, weights), converged)
 
-    def _objectives(self, systems: list[System], weights: list[Array]) -> Array:
+    def _objectives(self, systems: list[System], weights: Array) -> Array:
         within_reach = sum((np.abs(system.right) ** 2).sum(axis=0) for system in systems)
         objectives = (self.energies - within_reach).clip(0)
-        for system, solution in zip(systems, weights, strict=True):
+        ends = np.cumsum([system.matrix.shape[1] // len(weights) for system in systems])
+        for system, own in zip(systems, np.split(weights, ends[:-1], axis=1), strict=True):
+            solution = own.reshape(-1, len(objectives))
             objectives += system.cost(solution)
             if not self._options.refit:
                 objectives += self._options.l1 * np.abs(solution).sum(axis=0)
             if self.exact and system.exact:
                 objectives[~system.exact.hold(solution, self.exact.gains)] = np.inf
         return objectives
-
-    def systems(self, diffusion: Diffusion, repeats: Sequence[int] | None = None) -> list[System]:
-        """The independent problems: one for each row, or one in all for ``fir``."""
-        shift, loss = self._shift, self._options.loss
-        unsent = int(self._family in ("fir", "nv"))
-        steps, support = len(diffusion) + 1 - unsent, read_support(shift.support, self._family)
-        if loss is None:
-            rows = RowProblems(diffusion, support, shift.hops <= steps, self.cost, commuting=False)
-        else:
-            repeats = repeats or (1,) * steps
-            rows = LossyRowProblems(shift, self._family, diffusion, self.cost, loss, repeats)
-        exact = self.exact and self.exact.equations(diffusion, support, np.arange(shift.nodes))
-        if self._family != "fir":
-            return list(rows.systems(self._targets, unsent, exact))
-        # The rows add up, but their shared weights pay the ridge once.
-        ridges = (shift.nodes - 1) * self.cost.ridge * (1 if loss is None else np.eye(steps + 1))
-        penalty = self.cost.ridge if loss is None else sum(rows.penalties()) - ridges
-        right = self._targets.reshape(len(self._targets), -1).T
-        return [System(rows.shared_matrix(), right, penalty, exact and joined(exact))]

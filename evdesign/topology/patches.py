@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from evdesign._base.types import Array, Sparse
@@ -25,18 +26,52 @@ def _bisect(links: Sparse, nodes: Array, parts: int) -> Iterator[Array]:
         yield from _bisect(links[half][:, half], nodes[half], share)
 
 
+class Patches:
+    """Finds and cuts out parts of a matrix's graph, in time that depends on the part alone."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = matrix
+        self._marks = np.full(matrix.shape[0], -1, matrix.indices.dtype)  # all −1 between calls
+
+    def around(self, rows: Array, most: int) -> tuple[Array, Array]:
+        """The nodes at most `most` hops upstream of any of `rows`, ascending, and their hops."""
+        marks, layers = self._marks, [np.unique(rows)]
+        marks[rows] = 0
+        while len(layers) <= most and len(layers[-1]):
+            heard = self._matrix.indices[row_entries(self._matrix, layers[-1])]
+            heard = heard[marks[heard] < 0]
+            turns = marks[heard] = np.arange(len(heard))
+            layers.append(heard[marks[heard] == turns])  # each node once, without a sort
+        nodes = np.concatenate(layers)
+        marks[nodes] = -1
+        ascending = np.argsort(nodes)
+        hops = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+        return nodes[ascending], hops[ascending]
+
+    def cut(self, nodes: Array) -> Sparse:
+        """``matrix[nodes][:, nodes]``."""
+        matrix, marks = self._matrix, self._marks
+        entries = row_entries(matrix, nodes)
+        marks[nodes] = np.arange(len(nodes))
+        columns = marks[matrix.indices[entries]]
+        marks[nodes] = -1
+        inside = np.flatnonzero(columns >= 0)
+        ends = np.cumsum(matrix.indptr[nodes + 1] - matrix.indptr[nodes])
+        starts = np.searchsorted(inside, np.append(0, ends)).astype(columns.dtype)
+        parts = matrix.data[entries[inside]], columns[inside], starts
+        return sparse.csr_array(parts, (len(nodes), len(nodes)))
+
+
+def row_entries(matrix: Sparse, rows: Array) -> Array:
+    """Where the entries of `rows` lie in the arrays of a CSR matrix."""
+    starts = matrix.indptr[rows]
+    sizes = matrix.indptr[rows + 1] - starts
+    return np.arange(sizes.sum()) + np.repeat(starts + sizes - np.cumsum(sizes), sizes)
+
+
 def upstream(support: Sparse, rows: Array, hops: int) -> Array:
     """The nodes at most `hops` upstream of any of `rows`, ascending."""
-    seen = np.zeros(support.shape[0], bool)
-    seen[rows] = True
-    frontier = rows
-    for _ in range(hops):
-        heard = support[frontier].indices
-        frontier = np.unique(heard[~seen[heard]])
-        if not len(frontier):
-            break
-        seen[frontier] = True
-    return np.flatnonzero(seen)
+    return Patches(support).around(rows, hops)[0]
 
 
 def hops_upstream(support: Sparse, rows: Array, most: int) -> Array:

@@ -83,7 +83,7 @@ def test_dense_families_refuse_a_large_graph_and_name_another(large, family):
         ev.design(large, HEAT, family, None if family in ("ev-arma", "sieva") else 3)
 
 
-@pytest.mark.parametrize("options", [{"l1": 0.1}, {"solver": "direct"}])
+@pytest.mark.parametrize("options", [{"solver": "CLARABEL"}, {"solver": "direct"}])
 def test_dense_solvers_refuse_a_large_graph(large, options):
     with pytest.raises(ValueError, match="limited to 5000 nodes"):
         ev.design(large, HEAT, "cev", 3, **options)

@@ -71,5 +71,5 @@ def test_a_high_order_design_survives_float32():
     target = response_matrix(shift, ev.targets.lowpass(0.25))
     robust, plain = (ev.design(shift, target, "cev", 20, noise=noise) for noise in (1e-6, 0))
     single = np.eye(256, dtype=np.float32)
-    assert nse(robust.filter.apply(single), target) <= 5e-3
-    assert nse(plain.filter.apply(single), target) > 1
+    assert nse(ev.deploy.simulate(robust.filter, single).output, target) <= 5e-3
+    assert nse(ev.deploy.simulate(plain.filter, single).output, target) > 1

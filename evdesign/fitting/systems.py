@@ -1,0 +1,57 @@
+"""The independent least-squares problems of a whole read-out, for dense targets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from evdesign._base.types import Array
+from evdesign.filters.diffusion import Diffusion
+from evdesign.fitting.exact import Exact, joined
+from evdesign.fitting.lossy_rows import LossyRowProblems
+from evdesign.fitting.rows import Cost, RowProblems, System, read_support, state_count
+from evdesign.shift import Shift
+
+
+class ReadoutSystems:
+    """One problem for each row, or one in all for ``fir``. Every state of `diffusion` is read.
+
+    Under `loss`, `repeats` has a count for each step, and is all ones by default.
+
+    Attributes
+    ----------
+    scale : float
+        The size of a column of a problem's matrix.
+    """
+
+    def __init__(
+        self,
+        shift: Shift,
+        family: str,
+        diffusion: Diffusion,
+        cost: Cost,
+        loss: Array | None = None,
+        repeats: Sequence[int] | None = None,
+    ) -> None:
+        self._diffusion, self._is_shared = diffusion, family == "fir"
+        self._support = read_support(shift.support, family)
+        self.scale = cost.scale * (shift.nodes if self._is_shared else 1) ** 0.5
+        unsent = state_count(family, 0)
+        steps = len(diffusion) + 1 - unsent
+        if loss is None:
+            self._rows = RowProblems(diffusion, self._support, shift.hops <= steps, cost, False)
+        else:
+            repeats = repeats or (1,) * steps
+            self._rows = LossyRowProblems(shift, family, diffusion, cost, loss, repeats)
+        self._penalties = self._rows.penalties(unsent)
+        if self._is_shared:  # the rows' variances add up, but shared weights pay the ridge once
+            ridge = cost.ridge if loss is None else cost.ridge * np.eye(steps + 1)
+            self._penalties = [ridge + sum(penalty - ridge for penalty in self._penalties)]
+
+    def of(self, targets: Array, exact: Exact | None = None) -> list[System]:
+        """The problems for coloured targets of shape (targets, nodes, columns)."""
+        rows = np.arange(len(self._rows))
+        equations = exact and exact.equations(self._diffusion, self._support, rows)
+        if not self._is_shared:
+            return list(self._rows.systems(targets, self._penalties, equations))
+        matrix, right = self._rows.shared_matrix(), targets.reshape(len(targets), -1).T
+        return [System(matrix, right, self._penalties[0], joined(equations) if equations else None)]
