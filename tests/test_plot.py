@@ -183,7 +183,7 @@ def test_bands_are_drawn_as_the_corridor_that_they_allow(ax, cev, decibels):
         levels = 20 * np.log10([inside, outside]) if decibels else [inside, outside]
         assert [corridor.contains_point((frequency, level)) for level in levels] == [True, False]
     gains = np.diag(SHIFT.gft(cev.filter.to_dense() @ SHIFT.igft(np.eye(16))))
-    expected = 20 * np.log10(np.abs(gains)) if decibels else gains
+    expected = 20 * np.log10(np.maximum(np.abs(gains), 1e-4)) if decibels else gains
     np.testing.assert_allclose(lines(ax)["cev, 2 rounds (misses)"].get_ydata(), expected)
 
 

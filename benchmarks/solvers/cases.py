@@ -19,7 +19,7 @@ class Task(NamedTuple):
 
 TASKS = {
     "cev": Task("direct", (16, 64, 256, 1024), {"family": "cev", "order": 6}),
-    "cev-l1": Task("admm", (16, 64, 256, 1024), {"family": "cev", "order": 6, "l1": 1e-3}),
+    "cev-l1": Task("direct", (16, 64, 256, 1024), {"family": "cev", "order": 6, "l1": 1e-3}),
     "prony": Task("admm", (8, 16, 32, 64, 128), {"family": "ev-arma", "refine": False}),
     "ev-step": Task("block", (8, 16, 32), {"family": "ev", "order": 2}),
 }
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 
 
 def growing(
-    task: str, sizes: Iterable[int], solvers: Sequence[str], **limits: float
+    task: str, sizes: Iterable[int], solvers: Sequence[str], **limits: Any
 ) -> Iterator[Outcome]:
     """A low-pass on ever larger sensor graphs. A solver that meets a limit goes no further."""
     structured, _, design = TASKS[task]
@@ -52,7 +52,7 @@ def growing(
             return
 
 
-def filed(path: Path, solvers: Sequence[str], **limits: float) -> Outcome:
+def filed(path: Path, solvers: Sequence[str], **limits: Any) -> Outcome:
     problem = ev.load_problem(path)
     with problem.design_arguments() as arguments:
         arguments.pop("solver", None)

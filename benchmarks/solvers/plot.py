@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogFormatter, NullLocator
 
 from benchmarks.solvers.cases import STRUCTURED, Outcome
 
 # The best solver's gap is zero, which a logarithmic axis cannot show.
 _LEAST = 1e-12
+# None of these stands for a family.
+_COLOURS = ("black", "goldenrod", "darkmagenta", "teal", "silver")
 _QUANTITIES = {
     "cpu_time": "CPU time (s)",
     "peak_mb": "peak memory (MB)",
@@ -34,7 +36,7 @@ def draw(outcomes: Sequence[Outcome]) -> Figure:
     for (name, task), points in curves.items():
         (nodes, *columns), rank = np.transpose(points), names.index(name)
         for ax, values in zip(grid[:, tasks.index(task)], columns, strict=True):
-            (handles[name],) = ax.loglog(nodes, values, f"C{rank}{'os^Dv'[rank % 5]}-")
+            (handles[name],) = ax.loglog(nodes, values, "o-", color=_COLOURS[rank % len(_COLOURS)])
             ax.xaxis.set_minor_locator(NullLocator())
             ax.grid(alpha=0.3)
     for task, column in zip(tasks, grid.T, strict=True):
@@ -43,5 +45,6 @@ def draw(outcomes: Sequence[Outcome]) -> Figure:
         column[-1].set(xlabel="nodes N", xticks=sizes, xticklabels=sizes)
     for ax, quantity in zip(grid[:, 0], _QUANTITIES.values(), strict=True):
         ax.set_ylabel(quantity)
+    grid[1, 0].yaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=5)
     return figure

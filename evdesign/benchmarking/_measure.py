@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evdesign._base.checks import DENSE_LIMIT
 from evdesign.api import design
 from evdesign.benchmarking._isolation import FAILED, TIME_LIMIT, Figures, stopped
 from evdesign.benchmarking._memory import peak_megabytes
@@ -87,16 +88,22 @@ def _solves(case: Case) -> Iterator[Figures]:
         "order": result.order,
     }
     goal = Goal(case.shift, case.target)
-    yield {"nse": float(result.nse), "objective": float(objective(result, goal, options))}
+    if result.estimated and case.shift.nodes <= DENSE_LIMIT:  # an estimate would blur the gaps
+        result = replace(result, nse=goal.nse(result.filter), estimated=False)
+    yield {
+        "nse": float(result.nse),
+        "expected_nse": result.expected_nse,
+        "objective": float(objective(result, goal, options)),
+    }
     if result.status != TIME_LIMIT:  # or else the second would only take the limit again
-        solve_again = _second_solve(case, result, goal, options)
+        solve_again = second_solve(case, result, goal, options)
         yield {}
         started = time.perf_counter()
         solve_again()
         yield {"second_time": time.perf_counter() - started}
 
 
-def _second_solve(case: Case, first: Result, goal: Goal, options: Options) -> Callable[[], object]:
+def second_solve(case: Case, first: Result, goal: Goal, options: Options) -> Callable[[], object]:
     """Own solvers and iterative designs keep nothing but the spectrum, so they design again."""
     if not first.solver.isupper() or is_worst_case([goal], case.family, options):
         return case.design

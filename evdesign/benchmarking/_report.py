@@ -33,7 +33,8 @@ class Trial:
     peak_mb : float
         The peak resident memory of the first solve, with Python and its libraries.
     order : int
-    nse : float
+    nse, expected_nse : float
+        As in `Result`. The table shows the expected one for lossy links.
     objective : float
         What the design minimises, worked out from the returned filter.
     gap : float
@@ -52,6 +53,7 @@ class Trial:
     peak_mb: float | None = None
     order: int | None = None
     nse: float | None = None
+    expected_nse: float | None = None
     objective: float | None = None
     gap: float | None = None
     note: str = ""
@@ -60,6 +62,11 @@ class Trial:
     def name(self) -> str:
         """The solver, with the one that ran in its place, as in ``auto (direct)``."""
         return self.solver if self.used in (None, self.solver) else f"{self.solver} ({self.used})"
+
+    @property
+    def error(self) -> float | None:
+        """The error that the user gets: `expected_nse` on lossy links, and otherwise `nse`."""
+        return self.nse if self.expected_nse is None else self.expected_nse
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain values, ready for JSON or a data frame."""
@@ -96,7 +103,8 @@ class Benchmark:
         return len(self._trials)
 
     def __repr__(self) -> str:
-        titles = ["solver", "status", "compile s", "solve s", "second s", "peak MB", "NSE", "gap"]
+        error = "expected NSE" if any(trial.expected_nse is not None for trial in self) else "NSE"
+        titles = ["solver", "status", "compile s", "solve s", "second s", "peak MB", error, "gap"]
         rows = [titles, *map(_cells, self)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map("{:{}{}}".format, row, "<<>>>>>>", widths)).rstrip() for row in rows]
@@ -130,5 +138,5 @@ def _cells(trial: Trial) -> list[str]:
         trial.status,
         *(f"{seconds:.3f}" if seconds else "-" for seconds in times),
         "-" if trial.peak_mb is None else f"{trial.peak_mb:.0f}",
-        *("-" if error is None else scientific(error) for error in (trial.nse, trial.gap)),
+        *("-" if error is None else scientific(error) for error in (trial.error, trial.gap)),
     ]

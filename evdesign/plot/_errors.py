@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
 from evdesign.comparison import Sweep
-from evdesign.plot._style import axes, finish, style, styles
+from evdesign.plot._style import ALLOWED, axes, finish, style, styles
 from evdesign.result import Result
 
 # In double precision, an error with this share of the energy is lost beside the signal.
@@ -63,7 +63,7 @@ def ripples(sweep: Sweep, ax: Axes | None = None) -> Axes:
     ax = _against_order(sweep, lambda result: result.details["ripple_ratio"], ax)
     low, high = ax.get_ylim()
     low, high = min(low, 0.5), max(high, 2)
-    ax.axhspan(low, 1, facecolor="0.92", edgecolor="k", zorder=0, label="specification met")
+    ax.axhspan(low, 1, facecolor=ALLOWED, edgecolor="k", zorder=0, label="specification met")
     return finish(ax, ylabel="achieved / allowed ripple", ylim=(low, high))
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from evdesign._base.checks import as_integer
 from evdesign._base.types import Array
 from evdesign.fitting.goal import Goal
-from evdesign.plot._style import axes, finish, styles
+from evdesign.plot._style import ALLOWED, axes, finish, styles
 from evdesign.plot._weights import check_nodes, layout
 from evdesign.result import Result
 from evdesign.shift import as_shift
@@ -38,7 +38,8 @@ def response(
         As in `evdesign.design`.
     *results : Result
     decibels : bool
-        Draw 20·log₁₀ of the modulus.
+        Draw 20·log₁₀ of the modulus. Gains over 80 dB below the largest, or 40 dB below the
+        least ripple, are drawn at that level.
     ax : matplotlib.axes.Axes, optional
     """
     shift = as_shift(shift)
@@ -51,19 +52,23 @@ def response(
     is_real = not np.iscomplexobj(shift.frequencies)
     frequencies = shift.frequencies if is_real else np.abs(shift.frequencies)
 
+    bands = goal.response if isinstance(goal.response, Bands) else None
+    floor = _decibels(gains).max() - _RESPONSE_DEPTH_DB
+    if bands:
+        floor = _decibels(np.array(bands.ripples)).min() - _RESPONSE_DEPTH_DB / 2
+
     def shown(values: Array) -> Array:
-        return _decibels(values) if decibels else np.abs(values) if by_modulus else values.real
+        if decibels:
+            return np.maximum(_decibels(values), floor)
+        return np.abs(values) if by_modulus else values.real
 
     ax = axes(ax)
-    depth = _decibels(gains).max() - _RESPONSE_DEPTH_DB
-    if isinstance(goal.response, Bands):
-        edges, lower, upper = _corridor(goal.response, frequencies)
+    if bands:
+        edges, lower, upper = _corridor(bands, frequencies)
         if decibels or by_modulus:
-            nearest = np.clip(0, lower, upper)
-            lower, upper = nearest, np.maximum(-lower, upper)
-        ax.fill_between(edges, shown(lower), shown(upper), facecolor="0.9", edgecolor="k",
+            lower, upper = np.abs(np.clip(0, lower, upper)), np.maximum(-lower, upper)
+        ax.fill_between(edges, shown(lower), shown(upper), facecolor=ALLOWED, edgecolor="k",
                         linewidth=0.6, label="allowed")  # fmt: skip
-        depth = _decibels(np.array(goal.response.ripples)).min() - _RESPONSE_DEPTH_DB / 2
     elif is_real and (curve := _curve(goal.response, frequencies)):
         ax.plot(curve[0], shown(curve[1]), "k", linewidth=1, label="desired", zorder=3)
     else:
@@ -73,9 +78,9 @@ def response(
     for result, achieved, look in zip(results, gains[1:], looks, strict=True):
         look["label"] += " (misses)" * bool(result.details.get("ripple_ratio", 0) > 1)
         ax.plot(frequencies, shown(achieved), **look)
-    if decibels:
-        highest = max(ax.dataLim.ymax, depth)
-        ax.set_ylim(max(ax.get_ylim()[0], depth), highest + 3)
+    if bands and not decibels and not by_modulus:  # a gap allows gains far below any in use
+        least = min(gains.real.min(), *np.subtract(bands.gains, bands.ripples))
+        ax.set_ylim(bottom=least - bands.cap / 10)
     quantity = "gain (dB)" if decibels else "|gain|" if by_modulus else "gain"
     return finish(ax, xlabel="frequency λ" if is_real else "|λ|", ylabel=quantity)
 

@@ -48,7 +48,8 @@ def solvers(benchmark: Benchmark, ax: Axes | None = None) -> Axes:
 
 
 def _outcome(trial: Trial) -> str:
-    if trial.nse is None or trial.gap is None:
+    if trial.error is None or trial.gap is None:
         return trial.status
     memory = f", {trial.peak_mb:.0f} MB" if trial.peak_mb else ""
-    return f"{trial.status}{memory}\nNSE {scientific(trial.nse)}, gap {scientific(trial.gap)}"
+    name = "NSE" if trial.expected_nse is None else "expected NSE"
+    return f"{trial.status}{memory}\n{name} {scientific(trial.error)}, gap {scientific(trial.gap)}"

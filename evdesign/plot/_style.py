@@ -21,6 +21,9 @@ COLOURS = MappingProxyType({
 })  # fmt: skip
 """The colour of each family, in every plot."""
 
+# Grey is for regions that no filter can enter.
+ALLOWED = "#e3f2e8"
+
 _MARKERS = dict(zip(COLOURS, "os^Dv+xpP1", strict=True))
 # The shift-invariant families often fall on another's curve. Large strokes show from behind it.
 _STROKES = "+x1"

@@ -12,8 +12,11 @@ from hypothesis import strategies as st
 
 import evdesign as ev
 from evdesign.benchmarking import Benchmark, Trial, _runner, benchmark
+from evdesign.benchmarking._measure import Case, second_solve
 from evdesign.cli import main
 from evdesign.fitting.catalogue import FAMILIES
+from evdesign.fitting.goal import Goal
+from evdesign.result import scientific
 
 SHIFT = ev.Shift.from_adjacency(ev.generators.sensor(8, 3))
 LOWPASS = ev.targets.lowpass(0.25)
@@ -50,9 +53,9 @@ class TestFigures:
         least = cp.Problem(cp.Minimize(cost), [first[~free] == 0, second[~free] == 0]).solve(
             "SCS", eps=1e-9
         )
-        table = benchmark(SHIFT, LOWPASS, "cev", 2, l1=0.02, ridge=0.01, basis="power")
-        assert {"auto", "CLARABEL", "SCS"} <= {trial.solver for trial in table}
-        assert {"direct", "SCIPY"} <= table.left_out.keys()
+        table = benchmark(SHIFT, H, "cev", 2, l1=0.02, ridge=0.01, basis="power")
+        assert {"auto", "direct", "CLARABEL", "SCS"} <= {trial.solver for trial in table}
+        assert "SCIPY" in table.left_out
         for trial in table:
             assert trial.objective == pytest.approx(least / np.sum(H**2), rel=1e-4)
             assert trial.compile_time + trial.solve_time == pytest.approx(trial.time)
@@ -80,6 +83,18 @@ class TestFigures:
         found, fitted = of(H, "ev-arma", None, refine=False)
         residual = H - fitted.feedback @ H - fitted.feedforward.toarray()
         assert found == pytest.approx(np.linalg.norm(residual) / np.linalg.norm(H))
+
+    def test_on_lossy_links_the_table_has_the_expected_error(self):
+        table = benchmark(SHIFT, H, "cev", 2, "direct,CLARABEL", loss=0.2)
+        expected = ev.design(SHIFT, H, "cev", 2, loss=0.2).expected_nse
+        assert [trial.objective for trial in table] == pytest.approx([expected] * 2)
+        assert "expected NSE" in repr(table)
+        assert scientific(expected) in repr(table)
+
+    def test_an_estimated_error_is_measured_where_that_is_possible(self):
+        (trial,) = benchmark(SHIFT, LOWPASS, "cev", 1, "local")
+        fitted = ev.design(SHIFT, LOWPASS, "cev", 1, solver="local").filter
+        assert trial.nse == pytest.approx(np.sum((H - fitted.to_dense()) ** 2) / np.sum(H**2))
 
     def test_a_wrong_solver_is_a_row_and_the_run_goes_on(self):
         names = ["nonesuch", "osqp", "ADMM"]
@@ -160,12 +175,12 @@ def test_only_solvers_that_nobody_named_must_keep_up(monkeypatch, options, first
 
 
 def test_the_command_prints_json_and_draws(in_process, tmp_path, capsys):
-    flags = ["--l1", "1e-3", "--solvers", "auto,CLARABEL,direct", "--json"]
+    flags = ["--l1", "1e-3", "--solvers", "auto,CLARABEL,SCIPY", "--json"]
     assert main([*COMMAND, *flags, "--plot", str(tmp_path / "solvers.png")]) == 0
-    auto, clarabel, direct = json.loads(capsys.readouterr().out)
+    auto, clarabel, unfit = json.loads(capsys.readouterr().out)
     assert auto["nse"] == pytest.approx(ev.design(SHIFT, H, "cev", 2, l1=1e-3).nse, rel=1e-3)
     assert (clarabel["solver"], clarabel["status"]) == ("CLARABEL", "optimal")
-    assert (direct["status"], direct["time"], direct["nse"]) == ("refused", None, None)
+    assert (unfit["status"], unfit["time"], unfit["nse"]) == ("refused", None, None)
     assert (tmp_path / "solvers.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -191,3 +206,30 @@ def test_ctrl_c_keeps_the_rows_so_far(in_process, monkeypatch, capsys):
     printed = capsys.readouterr()
     assert [row["solver"] for row in json.loads(printed.out)] == ["auto"]
     assert "interrupted" in printed.err
+
+
+@pytest.mark.parametrize(("family", "order"), [("cev", 2), ("sicev", 2), ("ev-arma", None)])
+def test_the_second_solve_is_another_target_on_a_compiled_problem(monkeypatch, family, order):
+    options = {"solver": "CLARABEL"} | ({} if order else {"refine": False})
+    case = Case(SHIFT, H, family, order, options)
+    first, solves, solve = case.design(), [], cp.Problem.solve
+
+    def recorded(problem, *arguments, **settings):
+        solves.append((problem, problem._cache.param_prog, solve(problem, *arguments, **settings)))
+
+    monkeypatch.setattr(cp.Problem, "solve", recorded)
+    second = second_solve(case, first, Goal(SHIFT, H), case.checked_options())()
+    (problem, _, other_value), (again, compiled, value) = solves
+    assert again is problem
+    assert compiled is problem._cache.param_prog
+    assert value != pytest.approx(other_value, rel=1e-4)
+    assert second.nse == pytest.approx(first.nse, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "phase", "solver"),
+    [(16, 1, "CLARABEL"), (17, 1, "admm"), (8, 1j, "CLARABEL"), (9, 1j, "admm")],
+)
+def test_auto_switches_where_the_docs_say(nodes, phase, solver):
+    prony = ev.formulations.PronyProblem(ev.generators.sensor(nodes, 3))
+    assert prony.solve(lambda x: phase * (x <= 0.25), 0.2).solver == solver
