@@ -8,7 +8,6 @@ With EVDESIGN_QUICK=1 the notebooks run at a reduced size, and nothing is saved.
 
 import argparse
 import base64
-import io
 import os
 import tempfile
 import time
@@ -19,7 +18,6 @@ import nbformat
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
-from PIL import Image
 
 from evdesign._base.atomic import atomic_write
 
@@ -43,13 +41,12 @@ def execute(path: Path) -> nbformat.NotebookNode:
 
 
 def write_gallery_picture(notebook: nbformat.NotebookNode, path: Path) -> None:
-    """Save the first picture of the tagged cell, if there is one. A palette makes it small."""
+    """Save the first picture of the tagged cell, if there is one."""
     cells = [cell for cell in notebook.cells if "gallery" in cell.metadata.get("tags", ())]
     shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", ())]
     if pictures := [data["image/png"] for data in shown if "image/png" in data]:
-        picture = Image.open(io.BytesIO(base64.b64decode(pictures[0]))).convert("RGB")
         with atomic_write(path) as stream:
-            picture.quantize(256, Image.Quantize.FASTOCTREE).save(stream, "png", optimize=True)
+            stream.write(base64.b64decode(pictures[0]))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
