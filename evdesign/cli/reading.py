@@ -7,8 +7,8 @@ from typing import Any
 
 from evdesign.io._edges import PARALLEL_RULES
 from evdesign.io._graph_format import FORMATS
-from evdesign.io._positions import COORDINATES
 from evdesign.io._signal_layout import LAYOUTS
+from evdesign.topology.places import COORDINATES
 
 _SWITCH = argparse.BooleanOptionalAction
 

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from evdesign._base.types import Array
 from evdesign.io._labels import column_key, find_column, numbered, whole_number
-from evdesign.io._messages import doubt, listed, option
+from evdesign.io._messages import doubt, listed, unclear
 from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._rows import SAMPLE
 from evdesign.io._table import Table
@@ -61,21 +63,17 @@ def find_header(table: Table, header: bool | None, chosen: list[str]) -> tuple[T
     found = None if header is False else table.from_header(is_header)
     if found is None:
         return table, _has_header(table) if header is None else header
-    for line, row in zip(table.lines, table.cells, strict=True):
-        if line >= found.lines[0]:
-            break
-        if all(row) and not row[0].endswith(":"):
-            doubt(f"skipped line {line} ({listed(row)}), which is above the header (see --header)")
+    for at in np.flatnonzero(table.lines < found.lines[0]):
+        if all(row := table.row(at)) and not row[0].endswith(":"):
+            doubt(f"skipped line {table.lines[at]} ({listed(row)}) above the header (see --header)")
     names, body = found.row(0), found.cells[1:]
     if header is None and not wanted and found.lines[0] in table.lines and all(names):
         nodes = [name for name in names[:2] if (body[:, :2] == name).any()]
         repeated = (body == names).all(axis=1).any()
         if nodes and not repeated and not any(map(is_number, body[:SAMPLE, 2:].flat)):
-            fault = (
-                f"line {found.lines[0]} could be a header or an edge, as {listed(nodes)} is a node"
-            )
+            fault = f"line {found.lines[0]} could be a header, or an edge of {listed(nodes)}"
             if len(nodes) == 2 or names[:2] not in (["source", "target"], ["from", "to"]):
-                raise ValueError(f"{fault}; pass {option('header', True, False)}")
+                raise unclear(fault, header=(True, False))
             doubt(f"{fault}; it is read as a header (see --header)")
     return found, True
 
@@ -85,11 +83,9 @@ def _has_header(table: Table) -> bool:
     first, body = table.row(0), table.cells[1:]
     if not len(body):
         return table.width > 2 and all(map(is_text, first)) and "{" not in first[2]
-    settle = f"pass {option('header', True)} to skip it or {option('header', False)} to read it"
+    line = f"line {table.lines[0]} ({listed(first)})"
     if table.separator == " " and _could_be_counts(first, body):
-        raise ValueError(
-            f"line {table.lines[0]} could be an edge or the counts of nodes and edges; {settle}"
-        )
+        raise unclear(f"{line} could hold counts of nodes and edges", header=(True, False))
     if not first[0]:
         return True  # the corner above row numbers
     # pandas numbers the columns that have no names.
@@ -106,14 +102,11 @@ def _has_header(table: Table) -> bool:
     patterns = {_pattern(cell) for cell in body[:SAMPLE, :2].flat}
     if linked or (not counting and all(_pattern(cell) in patterns for cell in first[:2])):
         if not linked and header_ends(first):
-            doubt(f"line {table.lines[0]} ({listed(first)}) is read as an edge (see --header)")
+            doubt(f"{line} is read as an edge (see --header)")
         return False
     if header_ends(first) or find_column(first, WEIGHT_NAMES) is not None:
         return True
-    raise ValueError(
-        f"line {table.lines[0]} ({listed(first)}) could be a header, or an edge between two "
-        f"nodes that appear nowhere else; {settle}"
-    )
+    raise unclear(f"{line} could be a header, or join two lone nodes", header=(True, False))
 
 
 def _pattern(label: str) -> str:
@@ -141,10 +134,7 @@ def find_ends(table: Table, names: list[str]) -> tuple[int, int]:
     if len(columns) > 2:  # a column of fractions is not an end
         columns = [at for at in columns if not any(map(is_fraction, table.cells[1:SAMPLE, at]))]
     if len(columns) != 2:
-        raise ValueError(
-            f"the header ({listed(names)}) has no source and target columns; "
-            f"name them with {option('ends', 'FROM,TO')}"
-        )
+        raise unclear(f"the header ({listed(names)}) has no source and target", ends="FROM,TO")
     return columns[0], columns[1]
 
 

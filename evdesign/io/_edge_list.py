@@ -10,15 +10,13 @@ from evdesign._base.types import Array
 from evdesign.io._edge_header import WEIGHT_NAMES, find_ends, find_header
 from evdesign.io._edges import Edges, number_nodes
 from evdesign.io._labels import chosen_column, column_key, find_column, named_columns
-from evdesign.io._messages import doubt, listed, option
+from evdesign.io._messages import doubt, listed, unclear
 from evdesign.io._numbers import FAILED_FORMULA, is_blank, is_integer, is_number, is_text
 from evdesign.io._rows import SAMPLE
 from evdesign.io._table import Table
 
-_ONE_EDGE_A_LINE = (
-    "Each line needs one source, one target and the same further columns, and a label that holds "
-    f"the separator needs quotes. For an adjacency list, pass {option('format', 'adjlist')}"
-)
+_NOT_ONE_EDGE = "Either a label holds the separator and needs quotes, or this is an adjacency list"
+_DIRECTION = re.compile(r"(?i)(un)?directed( (\w+ )?(graph|network)\b|$)|(a)?sym \w+")
 _NAMELESS = re.compile(r"(v|x|var|col|column)?\d*")  # V3 from R, Var3 from MATLAB, 2 from pandas
 
 
@@ -30,9 +28,7 @@ def stated_direction(table: Table) -> bool | None:
                 "this is a bipartite KONECT file, which numbers its two sides separately; "
                 "give the sides distinct labels and remove the '% bip' line"
             )
-        if found := re.match(
-            r"(?i)(un)?directed( (\w+ )?(graph|network)\b|$)|(a)?sym \w+", comment
-        ):
+        if found := _DIRECTION.match(comment):
             return bool(found[5]) if "sym" in found[0][:4].lower() else not found[1]
     return None
 
@@ -50,10 +46,8 @@ def read_edge_list(
     if header and table.short_first_row and table.quotes(table.cells[0, 0]):
         table = table.with_corner()  # R's row names
     elif header and table.short_first_row and not chosen and _counts_rows(table.cells[1:, 0]):
-        raise ValueError(
-            "the header is one cell short, so the first column could be row numbers; "
-            f"choose the source and target columns with {option('ends', '2,3', '1,2')}"
-        )
+        fault = "the header is one cell short, so the first column could be row numbers"
+        raise unclear(fault, ends=("2,3", "1,2"))
     start, names = int(header), table.row(0) if header else []
     if len(table.cells) == start:
         raise ValueError("there are no edges below the header")
@@ -78,9 +72,8 @@ def read_edge_list(
         edges.weights, attribute = _weights(table, start, column, weight)
         edges.weight_name = None if edges.weights is None else attribute or described[column]
     edges.one_way = _direction_column(table, start, others)
-    unused = [described[at] for at in others if at != column and is_number(table.cells[-1, at])]
-    if unused:
-        edges.notes.append(f"not used as weights: {', '.join(unused[:8])} (see --weight)")
+    if unused := [described[x] for x in others if x != column and is_number(table.cells[-1, x])]:
+        notes.append(f"not used as weights: {', '.join(unused[:8])} (see --weight)")
     return edges
 
 
@@ -109,37 +102,33 @@ def _check_ends(edges: Edges, table: Table, start: int, pair: list[int]) -> None
         again = np.flatnonzero((table.cells[1:, pair] == header).all(axis=1))
         if again.size and not any(map(is_number, table.cells[1 + again[0]])):
             raise ValueError(f"line {table.lines[1 + again[0]]} repeats the header")
-    for title in (title for title in table.titles if not start and is_number(title.split()[-1])):
-        if not words.isdisjoint(title.split()):
-            raise ValueError(f"{title[:60]!r} could be a title or an edge. {_ONE_EDGE_A_LINE}")
-        doubt(f"skipped {title[:60]!r} as a title, though it ends in a number")
+    for title in () if start else table.titles:
+        if title in words or is_number(title.split()[-1]):
+            if title in words or not words.isdisjoint(title.split()):
+                raise unclear(f"{title[:60]!r} is no edge. {_NOT_ONE_EDGE}", format="adjlist")
+            doubt(f"skipped {title[:60]!r} as a title, though it ends in a number")
 
 
 def _check_unnamed_columns(
     table: Table, pair: list[int], unnamed: list[int], weight: str | None
 ) -> None:
     """Refuse further cells that may be nodes or parts of labels, and not attributes."""
-    if not unnamed:
-        return
     filled = table.cells[:, -1] != ""
-    if not filled.all() and (weight != "none" or len(unnamed) > 2):
-        raise ValueError(
-            f"line {table.lines[filled.argmax()]} has more cells than line "
-            f"{table.lines[filled.argmin()]}. {_ONE_EDGE_A_LINE}"
-        )
-    numbering = len(table.cells) > 2 and _counts_rows(table.cells[:, 0]) and pair[0] == 0
+    if unnamed and not filled.all() and (weight != "none" or len(unnamed) > 2):
+        long, short = table.lines[[filled.argmax(), filled.argmin()]]
+        fault = f"line {long} has more cells than line {short}. {_NOT_ONE_EDGE}"
+        raise unclear(fault, format="adjlist")
     for at in unnamed:
         sample = set(table.cells[:SAMPLE, at])
         words = {cell for cell in sample if is_text(cell) and cell[0] != "{"}
-        if words or (numbering and at == 2 and len(sample) > 1 and all(map(is_integer, sample))):
-            linked = not (words or sample).isdisjoint(table.cells[:, pair].flat)
-            advice = f"choose the source and target columns with {option('ends', f'1,{at + 1}')}"
-            if words and linked:
-                raise ValueError(f"column {at + 1} holds nodes too; {advice}. {_ONE_EDGE_A_LINE}")
-            if numbering and (words or linked):
-                doubt("the first column is read as sources, but could number the rows (see --ends)")
-            elif words and table.separator == " ":
-                doubt(f"column {at + 1} is not used, but could be part of a label (see --ends)")
+        if words and not words.isdisjoint(table.cells[:, pair].flat):
+            fault = f"column {at + 1} holds nodes too. {_NOT_ONE_EDGE}, or the ends are elsewhere"
+            raise unclear(fault, format="adjlist", ends=f"1,{at + 1}")
+        if words and table.separator == " ":
+            doubt(f"column {at + 1} is not used, but could be part of a label (see --ends)")
+        like_nodes = words or (len(sample) > 1 and not sample.isdisjoint(table.cells[:SAMPLE, 1]))
+        if at == 2 and like_nodes and len(table.cells) > 2 and _counts_rows(table.cells[:, 0]):
+            doubt("the first column is read as sources, but could number the rows (see --ends)")
 
 
 def _weight_column(
@@ -178,9 +167,7 @@ def _weights(table: Table, start: int, column: int, key: str | None) -> tuple[Ar
     try:
         return table.numbers(start, [column])[:, 0], name
     except ValueError as error:
-        raise ValueError(
-            f"{error}. To ignore the weights, pass {option('weight', 'none')}"
-        ) from None
+        raise unclear(f"{error}. The weights could be ignored", weight="none") from None
 
 
 def _direction_column(table: Table, start: int, others: list[int]) -> Array | None:

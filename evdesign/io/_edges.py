@@ -10,7 +10,7 @@ from scipy import sparse
 from evdesign._base.types import Array, Sparse
 from evdesign.graph import Graph, check_size
 from evdesign.io._labels import clean_labels, lookalikes
-from evdesign.io._messages import counted, doubt, listed, option
+from evdesign.io._messages import counted, doubt, listed, unclear
 
 PARALLEL_RULES = ("sum", "mean", "min", "max")
 
@@ -121,10 +121,8 @@ def _check_repeats_agree(edges: Edges, weights: Array, listing: Array, is_first:
     opposite = edges.ends[pairs[0], 0] != edges.ends[pairs[1], 0]
     first, second = sorted(pairs[:, opposite.argmax()].tolist())
     both = f"with the weights {weights[first]} and {weights[second]}"
-    merge = f"merge them with {option('parallel', 'sum')}, or mean, min or max"
     if opposite.any() and edges.one_way is None:
-        raise ValueError(
-            f"the pair {edges.name(first)} is listed both ways, {both}. "
-            f"If the graph is directed, pass {option('directed', True)}. If not, {merge}"
-        )
-    raise ValueError(f"the edge {edges.name(first)} is listed more than once, {both}; {merge}")
+        fault = f"the pair {edges.name(first)} is listed both ways, {both}"
+        raise unclear(fault, directed=True, parallel="mean")
+    fault = f"the edge {edges.name(first)} is listed more than once, {both}"
+    raise unclear(fault, parallel=PARALLEL_RULES)

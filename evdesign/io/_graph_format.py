@@ -1,13 +1,12 @@
 """Tell whether a table is a list of edges, neighbours or positions, or a matrix."""
 
 from evdesign._base.types import Array
-from evdesign.io._adjacency_list import NETWORKX_HEADER
-from evdesign.io._edge_array import WIDEST_BARE_EDGE_LIST
 from evdesign.io._edge_header import WEIGHT_NAMES, is_fraction, named_ends
 from evdesign.io._edge_list import stated_direction
 from evdesign.io._labels import column_key, whole_number
-from evdesign.io._messages import option
+from evdesign.io._messages import unclear
 from evdesign.io._numbers import is_integer, is_number, mostly_numbers
+from evdesign.io._other_lists import NETWORKX_HEADER, WIDEST_BARE_EDGE_LIST
 from evdesign.io._positions import coordinate_columns, has_coordinates
 from evdesign.io._source import Source
 from evdesign.io._table import Table
@@ -31,38 +30,27 @@ def guess_format(table: Table) -> str:
         if set(rows) == set(columns):
             return "matrix"
     # The nodes above a matrix may be called source and sink, or x and y.
-    bare_rows = frame and not frame[2] and _has_empty_diagonal(frame[0].cells[1:])
-    if table.from_header(lambda row: bool(named_ends(row))) and not (bare_rows and table.width > 3):
+    block = frame[0].cells[1:] if frame and not frame[2] else None
+    no_loops = block is not None and _has_empty_diagonal(block)
+    no_ids = block is not None and not any(map(is_integer, block[:, :2].flat))
+    like_matrix = table.width > 3 and (no_loops or no_ids)
+    if table.from_header(lambda row: bool(named_ends(row))) and not like_matrix:
         return "edges"
-    if _names_coordinates(table) and not bare_rows:
+    if _names_coordinates(table) and not no_loops:
         return "positions"
     if frame and not (frame[1] or frame[2]) and _may_hide_labels(table.cells):
-        raise ValueError(
-            "the first row and column could be node labels or weights; "
-            f"empty the corner cell if they are labels, or pass {option('format', 'matrix')}"
-        )
+        fault = "the first row and column could be labels or weights. Labels need an empty corner"
+        raise unclear(fault, format="matrix")
     if frame and _is_matrix(*frame):
         return "matrix"
-    first, body = table.row(0), table.cells[1:200]
-    either = f"pass {option('format', 'edges')} if it lists edges, or --format adjlist"
-    wide = table.width > WIDEST_BARE_EDGE_LIST and mostly_numbers(body[:, 1:])
-    bits = table.width > 2 and len(body) > 1 and set(body[:, 1:].flat) <= {"0", "1", ""}
-    repeats = len({tuple(row) for row in body[:, :2]}) < len(body) or "0" in body[:, 2:3]
-    corner = not first[0] and len(set(first[1:]) & set(table.cells[1:, 0])) > 2
-    corner &= first[1:] != ["0", "1", "2"]  # what pandas writes above an array of edges
-    if wide or corner or (bits and repeats) or _repeats_column_labels(table):
-        raise ValueError(
-            f"this looks like a matrix, but its {len(table.cells)} rows and {table.width} columns "
-            f"are not a square of numbers; {either}"
-        )
+    if _is_damaged_matrix(table):
+        shape = f"its {len(table.cells)} rows and {table.width} columns are not a square of numbers"
+        raise unclear(f"this looks like a matrix, but {shape}", format=("edges", "adjlist"))
     sample = table.cells[:200, :2]
-    if table.width > 1 and mostly_numbers(sample[:, 1]) and any(map(is_fraction, sample.flat)):
-        if any(column_key(name) in WEIGHT_NAMES for name in first):
-            return "edges"
-        raise ValueError(
-            "the first two columns hold fractions, which are not node ids. If they are positions, "
-            f"join them with {option('neighbours', 5)} or --radius R (radius=R); {either}"
-        )
+    weighted = any(column_key(name) in WEIGHT_NAMES for name in table.row(0))
+    if mostly_numbers(sample[:, 1:]) and any(map(is_fraction, sample.flat)) and not weighted:
+        fault = "the first two columns hold fractions, so they are more likely positions than ids"
+        raise unclear(fault, neighbours=5, radius=1, format="edges")
     return "edges"
 
 
@@ -75,11 +63,21 @@ def _names_coordinates(table: Table) -> bool:
     return on_globe or mostly_numbers(found.cells[1:, columns])
 
 
-def _repeats_column_labels(table: Table) -> bool:
-    """Whether the names above columns of numbers come again as the names of the rows."""
-    names = {name for name in table.row(0)[1:] if name and not is_number(name)}
-    numeric = mostly_numbers(table.cells[1:, 1:]) and mostly_numbers(table.cells[1:, 1])
-    return numeric and len(names) > 1 and len(names & set(table.cells[1:, 0])) > 1
+def _is_damaged_matrix(table: Table) -> bool:
+    """Whether a table is wide, holds only bits, or has its column names again beside its rows."""
+    first, body = table.row(0), table.cells[1:200]
+    numeric = mostly_numbers(body[:, 1:])
+    bits = table.width > 2 and len(body) > 1 and set(body[:, 1:].flat) <= {"0", "1", ""}
+    repeats = len({tuple(row) for row in body[:, :2]}) < len(body) or "0" in body[:, 2:3]
+    again = set(first[1:]) & set(table.cells[1:, 0]) - {""}
+    named = sum(not is_number(name) for name in again) > 1 and mostly_numbers(body[:, 1:2])
+    # pandas writes 0, 1, 2 above an array of edges.
+    cornered = not first[0] and len(again) > 2 and first[1:] != ["0", "1", "2"]
+    return (
+        cornered
+        or (bits and repeats)
+        or (numeric and (named or table.width > WIDEST_BARE_EDGE_LIST))
+    )
 
 
 def _may_hide_labels(cells: Array) -> bool:
@@ -98,7 +96,7 @@ def _is_matrix(table: Table, above: bool, beside: bool) -> bool:
     block = table.cells[above:, beside:]
     if table.width > WIDEST_BARE_EDGE_LIST or (above and beside and not table.cells[0, 0]):
         return True
-    if not mostly_numbers(block[:, 0]) or table.width == 1:
+    if not mostly_numbers(block[:, 0]) or table.width == 1 or block[0, -1].startswith("{"):
         return False
     if any(column_key(name) in WEIGHT_NAMES[:3] for name in table.row(0)):
         return False
@@ -112,7 +110,5 @@ def _is_matrix(table: Table, above: bool, beside: bool) -> bool:
         return True
     if above and beside:
         return False
-    raise ValueError(
-        f"these {len(block)} × {len(block)} numbers could be a matrix or a list of edges; "
-        f"pass {option('format', 'matrix', 'edges')}"
-    )
+    fault = f"these {len(block)} × {len(block)} numbers could be a matrix or a list of edges"
+    raise unclear(fault, format=("matrix", "edges"))

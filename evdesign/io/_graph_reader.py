@@ -1,16 +1,17 @@
 """Take each kind of file along its route to a graph."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from evdesign._base.types import Array, PathLike, Sparse
 from evdesign.graph import Graph, check_size
-from evdesign.io._adjacency_list import read_adjacency_list
+from evdesign.io import _other_lists as lists
 from evdesign.io._arrays import ARRAY_KINDS, as_dense, as_numbers, choose_variable, read_variables
-from evdesign.io._edge_array import edge_index_in, read_edge_array
 from evdesign.io._edge_list import read_edge_list
 from evdesign.io._edges import PARALLEL_RULES, Edges, assemble, is_undirected
 from evdesign.io._gml import parse_gml
@@ -18,47 +19,21 @@ from evdesign.io._graph_format import FORMATS, guess_format, stated_format
 from evdesign.io._labels import ascending_order, numbered
 from evdesign.io._markup import document_edges, document_places
 from evdesign.io._messages import check_options, counted, option, reading
-from evdesign.io._other_lists import refuse_other_lists
-from evdesign.io._positions import (
-    COORDINATES,
-    Places,
-    as_places,
-    join_places,
-    read_places,
-    with_places,
-)
+from evdesign.io._positions import join_places, read_places, with_places
 from evdesign.io._source import Source, open_source
 from evdesign.io._splitting import split_table
 from evdesign.io._text_matrix import read_adjacency_matrix
 from evdesign.io._xml import parse_xml
+from evdesign.topology.places import COORDINATES, Places, as_places
 
 _POSITION_NAMES = ("coords", "xy", "xyz", "coord", "aux.coord", "pos", "positions", "coordinates")
 
 
-@dataclass
-class GraphReader:
+class GraphReader(SimpleNamespace):
     """The options of `read_graph`, and the route that each kind of file takes."""
 
-    directed: bool | None
-    format: str | None
-    variable: str | None
-    header: bool | None
-    ends: str | Sequence[str] | None
-    weight: str | None
-    label: str | None
-    parallel: str | None
-    blanks: bool
-    transpose: bool
-    positions: PathLike | None
-    coordinates: str | None
-    neighbours: int | None
-    radius: float | None
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    comments: str | None
-
-    def __post_init__(self) -> None:
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
         switches = ("directed", "header", "blanks", "transpose")
         check_options((True, False), **{name: getattr(self, name) for name in switches})
         check_options(FORMATS, format=self.format)
@@ -86,17 +61,19 @@ class GraphReader:
         if source.kind != "table":
             return self._from_markup(source)[0]
         if format == "adjlist":
-            return read_adjacency_list(source, self.weight)
+            self._check_no_columns("an adjacency list")
+            return lists.read_adjacency_list(source)
         if not self.ends:
-            refuse_other_lists(source)
+            lists.refuse_other_lists(source)
         table = split_table(source)
         format = format or ("edges" if self.ends else guess_format(table))
         if format == "positions":
             return join_places(self._places(source), None, None)
         if format == "matrix":
             return self._from_matrix(*read_adjacency_matrix(table, self.blanks))
-        if not self.ends and (index := edge_index_in(table, self.header, format)) is not None:
-            return read_edge_array(index, self.weight, "edge-index", table.notes())
+        if not self.ends and (index := lists.edge_index_in(table, self.header, format)) is not None:
+            self._check_no_columns("an edge index")
+            return lists.read_edge_array(index.T, self.weight is None, "an edge in each column")
         return read_edge_list(table, self.header, self.ends, self.weight)
 
     def graph(self, content: Graph | Edges) -> Graph:
@@ -123,7 +100,7 @@ class GraphReader:
         if self.positions is None:
             return graph
         with reading(self.positions):
-            bare = replace(self, variable=None, header=None)
+            bare = GraphReader(**vars(self) | {"variable": None, "header": None})
             return with_places(graph, bare._places(self.open(self.positions)))
 
     def _places(self, source: Source) -> Places:
@@ -150,8 +127,10 @@ class GraphReader:
         kind, variables = f"a {ARRAY_KINDS[source.kind]} file", read_variables(source)
         if format in ("edges", "edge-index"):
             wanted = "an array of 2 or 3 columns or rows"
-            array = choose_variable(variables, self.variable, wanted, _could_be_edges)[1]
-            return read_edge_array(as_dense(array), self.weight, format, [kind])
+            array = as_dense(choose_variable(variables, self.variable, wanted, _could_be_edges)[1])
+            if format == "edge-index" or (array.ndim == 2 and lists.is_edge_index(array, 3)):
+                array, kind = array.T, f"{kind}, with an edge in each column"
+            return lists.read_edge_array(array, self.weight != "none", kind)
         name, matrix = choose_variable(variables, self.variable)
         if len(shape := matrix.shape) != 2 or shape[0] != shape[1]:
             advice = f"; for edges pass {option('format', 'edges')}, for positions --neighbours"
@@ -172,8 +151,7 @@ class GraphReader:
     def _from_matrix(
         self, matrix: Array | Sparse, labels: list[str] | None, notes: list[str]
     ) -> Graph:
-        if self.weight not in (None, "none"):
-            raise ValueError(f"a matrix has no column or attribute {self.weight!r} of weights")
+        self._check_no_columns("a matrix")
         adjacency = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
         adjacency.eliminate_zeros()
         check_size(adjacency.shape[0], adjacency.nnz)
@@ -190,6 +168,10 @@ class GraphReader:
         if one_way:
             notes.append("not symmetric, so directed: row i hears column j (see --transpose)")
         return Graph(adjacency, tuple(labels), bool(one_way or self.directed), None, tuple(notes))
+
+    def _check_no_columns(self, kind: str) -> None:
+        if self.weight not in (None, "none"):
+            raise ValueError(f"{kind} has no column or attribute {self.weight!r} of weights")
 
 
 def _is_narrow(shape: tuple[int, ...]) -> bool:

@@ -1,7 +1,7 @@
 """Read a graph from a file of any supported format."""
 
+import inspect
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ def read_graph(
     separator, decimal, comments : str, optional
         The marks of a table, where they are not found. ``comments="none"`` reads every line.
     """
-    reader = GraphReader(**{name: value for name, value in locals().items() if name != "path"})
+    reader = GraphReader(**locals())
     with reading(path) as doubts:
         graph = reader.graph(reader.content(reader.open(path)))
     return reader.annotated(graph, doubts)
@@ -105,8 +105,11 @@ def read_delivery(path: PathLike, column: str, **options: Any) -> tuple[Graph, S
     loss : scipy.sparse.csr_array, (N, N)
         The chance 1 − ratio that a message is lost, at ``[receiver, sender]``.
     """
-    reader = GraphReader(**(read_graph.__kwdefaults__ or {}) | options)
-    of_ratios = replace(reader, weight=column, parallel=reader.parallel and "mean")
+    given = inspect.signature(read_graph).bind(path, **options)
+    given.apply_defaults()
+    reader = GraphReader(**given.kwargs)
+    merge = reader.parallel and "mean"
+    of_ratios = GraphReader(**given.kwargs | {"weight": column, "parallel": merge})
     with reading(path) as doubts:
         source = reader.open(path)
         ratios, links = of_ratios.content(source), reader.content(source)

@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 
 from evdesign._base.types import Array
-from evdesign.io._messages import listed, option
+from evdesign.io._messages import listed, unclear
 from evdesign.io._numbers import is_integer
 
 _NODE_NAMES = frozenset(
@@ -92,10 +92,8 @@ def check_decoded(labels: Iterable[str]) -> None:
     for label in labels:
         if is_undecoded(label):
             guess = label.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-            raise ValueError(
-                f"a label is not UTF-8. Name the file's encoding, such as "
-                f"{option('encoding', 'cp1252')}, in which the label reads {guess!r}"
-            )
+            fault = f"a label is not UTF-8. In cp1252, for one, it reads {guess!r}"
+            raise unclear(fault, encoding="cp1252")
 
 
 def clean_labels(labels: Sequence[str]) -> list[str]:

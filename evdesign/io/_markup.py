@@ -8,9 +8,10 @@ import numpy as np
 from evdesign.io._edge_header import WEIGHT_NAMES
 from evdesign.io._edges import Edges
 from evdesign.io._labels import check_distinct, clean_labels, find_column
-from evdesign.io._messages import counted, listed, option
+from evdesign.io._messages import counted, listed, unclear
 from evdesign.io._numbers import decimal_mark, is_number, parse_numbers
-from evdesign.io._positions import Places, as_places, coordinate_columns
+from evdesign.io._positions import coordinate_columns
+from evdesign.topology.places import Places, as_places
 
 Values = list[tuple[str, str]]
 _DIRECTIONS = {"directed": True, "true": True, "1": True, "mixed": None}
@@ -26,7 +27,6 @@ class Attributes:
     earlier: dict[str, list[tuple[int, str]]] = field(default_factory=dict)  # of several values
 
     def add(self, item: int, values: Values) -> None:
-        """Record the attributes of one node or edge."""
         for name, value in values:
             if value := value.strip():
                 column = self.values.setdefault(name, {})
@@ -57,7 +57,6 @@ class Document:
     edges: Attributes = field(default_factory=Attributes)
 
     def add_node(self, name: str | None, values: Values) -> None:
-        """Record a node."""
         if name is None:
             raise ValueError(f"node {len(self.ids) + 1} has no id")
         self.nodes.add(len(self.ids), values)
@@ -66,7 +65,6 @@ class Document:
     def add_edge(
         self, source: str | None, target: str | None, direction: str | None, values: Values
     ) -> None:
-        """Record an edge."""
         if source is None or target is None:
             raise ValueError(f"edge {len(self.one_way) + 1} lacks its source or its target")
         self.edges.add(len(self.one_way), values)
@@ -112,10 +110,8 @@ def document_edges(
             lambda at: f"the {name!r} of edge {listing[at] + 1}",
         )
         if not merges and (changing := edges.weights != edges.weights[listing]).any():
-            raise ValueError(
-                f"the weight of {edges.name(changing.argmax())} changes over time, or is given "
-                f"twice; export one time slice, or merge them with {option('parallel', 'mean')}"
-            )
+            fault = f"the weight of {edges.name(changing.argmax())} changes over time, or repeats"
+            raise unclear(fault, parallel=("mean", "max"))
         if bare := len(ends) - len(document.edges.values.get(name, {})):
             default_weight = document.edges.defaults.get(name, "1")
             notes.append(f"{counted(bare, 'edge')} with no {name!r}: {default_weight} is used")
@@ -167,7 +163,7 @@ def _choose_labels(document: Document, chosen: str | None) -> tuple[list[str], s
         try:
             check_distinct(labels)
         except ValueError as error:
-            raise ValueError(f"{error}; use the ids with {option('label', 'id')}") from None
+            raise unclear(str(error), label="id") from None
         return labels, chosen
     serial = all(re.fullmatch(r"n?[0-9]{1,9}", x) and int(x.lstrip("n")) <= len(ids) for x in ids)
     # GML ids are always numbers, and NetworkX writes a node's own name as its label.

@@ -46,6 +46,12 @@ def option(name: str, *values: object) -> str:
     return " or ".join(f"{flags.get(repr(v), f'--{name} {v}')} ({name}={v!r})" for v in values)
 
 
+def unclear(fault: str, **settling: object) -> ValueError:
+    """The error for a file that an option would settle. A tuple gives several values to try."""
+    values = {name: each if type(each) is tuple else (each,) for name, each in settling.items()}
+    return ValueError(f"{fault}; pass {' or '.join(option(x, *values[x]) for x in values)}")
+
+
 def check_options(choices: tuple[object, ...], **options: object) -> None:
     """Refuse an option that is neither None nor one of `choices`."""
     for name, value in options.items():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from evdesign._base.types import Array
-from evdesign.io._messages import option
+from evdesign.io._messages import unclear
 
 _MAGNITUDE = r"(?:\d[\d.,'’\u00a0\u202f]*|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
 _NUMBER = re.compile(
@@ -68,10 +68,7 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
         return ","
     if "," in doubtful or ("." in doubtful and separator == ";" and whole):
         cell = doubtful.get(",") or doubtful["."]
-        raise ValueError(
-            f"the mark in {cell!r} could be a decimal mark or could group thousands; "
-            f"name the decimal mark with {option('decimal', ',', '.')}"
-        )
+        raise unclear(f"the mark in {cell!r} could be decimal or group digits", decimal=(",", "."))
     return "."
 
 

@@ -1,27 +1,93 @@
-"""Recognise the graph formats that look like an edge list, and would be misread as one."""
+"""Lists of edges that do not have one edge a row: read the common ones, and name the others."""
 
 import re
+from dataclasses import replace
 
-from evdesign.io._messages import option
+import numpy as np
+
+from evdesign._base.types import Array
+from evdesign.io._edges import Edges, number_nodes
+from evdesign.io._messages import doubt, unclear
+from evdesign.io._numbers import is_number
+from evdesign.io._rows import Rows
 from evdesign.io._source import Source
+from evdesign.io._table import Table
 
-_CONVERT = "Convert it to an edge list or to GraphML, for example with"
+NETWORKX_HEADER = re.compile(r"#.*\n# GMT .*\n#.*\n")
+WIDEST_BARE_EDGE_LIST = 4  # two ends, a weight and a time
+
+
+def read_adjacency_list(source: Source) -> Edges:
+    """Read a node and its neighbours from each line. NetworkX would cut #1 and split (0, 1)."""
+    header = NETWORKX_HEADER.match(source.text)
+    text = "\n\n\n" + source.text[header.end() :] if header else source.text
+    if re.search(r"(?m)\{('.*)?\}$", text):
+        raise ValueError("it has attributes, as a multiline adjacency list does; save an edge list")
+    bare = re.sub(r"\(.*\)|[#%] .*", "", text)
+    separator = source.separator or next((mark for mark in "\t;|," if mark in bare), " ")
+    lines = enumerate(text.split("\n") if source.comments is None else (), 1)
+    tagged = {at for at, line in lines if re.match(r"(#|%|//)\w", line)}
+    rows = Rows(replace(source, text=text, separator=separator), tagged)
+    lists = [list(filter(None, row)) for row in rows.first()]
+    heads, named = {row[0] for row in lists}, {cell for row in lists for cell in row[1:]}
+    if header and (len(heads) < len(lists) or named - heads):
+        raise ValueError(f"not every node has one line; does a label hold {separator!r}?")
+    for line, row in zip(rows.lines, lists, strict=True):
+        if line in tagged and not header and row[0] not in named:
+            raise unclear(f"line {line} could be a node or a comment", comments=("none", "#"))
+    labels, nodes = number_nodes([cell for row in lists for cell in row])
+    starts = np.cumsum([0, *map(len, lists)])
+    ends = np.c_[nodes[starts[:-1]].repeat(np.diff(starts) - 1), np.delete(nodes, starts[:-1])]
+    return Edges(labels, ends, ["an adjacency list: each line has a node and its neighbours"])
+
+
+def edge_index_in(table: Table, header: bool | None, format: str) -> Array | None:
+    """The numbers of a table that has an edge in each column, as in PyTorch Geometric."""
+    corner = int(not table.cells[0, 0])  # pandas numbers the rows and the columns
+    cells, stated = table.cells[int(header or corner) :, corner:], format == "edge-index"
+    if stated or (len(cells) <= 3 and all(map(is_number, table.cells[:, corner:].flat))):
+        array = table.numbers(int(header or corner), range(corner, table.width))
+        return array if stated or is_edge_index(array, WIDEST_BARE_EDGE_LIST) else None
+    return None
+
+
+def is_edge_index(array: Array, widest_row: int) -> bool:
+    """Whether two or three rows of numbers are too long to be edges."""
+    if not 2 <= len(array) < array.shape[1] or len(array) > 3 or (array[:2].real % 1).any():
+        return False
+    consecutive = (array[0] != array[1]).all() and (np.diff(np.unique(array[:2])) == 1).all()
+    if consecutive and array.shape[1] == WIDEST_BARE_EDGE_LIST <= widest_row:
+        raise unclear("each column could be an edge, or each row", format="edge-index", ends="1,2")
+    if consecutive and array.shape[1] == 3:
+        doubt("each row is read as an edge, but each column could be one (see --format edge-index)")
+    return array.shape[1] > widest_row
+
+
+def read_edge_array(array: Array, weighted: bool, note: str) -> Edges:
+    """Read an edge from each row: its source, its target and perhaps its weight."""
+    if array.shape[1:] not in ((2,), (3,)):
+        raise ValueError("an array of edges holds sources, targets and at most one set of weights")
+    if (array[:, :2].real % 1).any() or np.abs(array[:, :2]).max() > 2**53:
+        raise ValueError("the ends of the edges hold fractions or huge numbers, not node ids")
+    ids, ends = np.unique(array[:, :2].real.astype(np.int64), return_inverse=True)
+    edges = Edges(list(map(str, ids)), ends.reshape(-1, 2), [note])
+    if array.shape[1] == 3 and weighted:
+        edges.weights, edges.weight_name = array[:, 2], "the third number of each edge"
+    return edges
 
 
 def refuse_other_lists(source: Source) -> None:
-    """Name the format, and a way to convert it."""
+    """Name a format that would be misread as an edge list, and a way to convert it."""
     text, ending = source.text, source.path.suffix.lower()
     if re.search(r"(?m)^gain\s+\d+\s+\d+\s+-?\d", text[:20_000]):
-        raise ValueError(
-            "this is a TOSSIM gain file. To read its links, skip the other lines with "
-            f"{option('comments', 'noise')}, and pass --ends 2,3 --weight none"
-        )
+        settle = "--comments noise --ends 2,3 --weight none"
+        raise ValueError(f"this is a TOSSIM gain file; to read its links, pass {settle}")
     if _is_metis(text):
-        raise ValueError(f"this is a METIS file, with a line for each node. {_CONVERT} NetworKit")
-    if source.comments is None and (kind := _sectioned(text, ending)):
-        raise ValueError(
-            f"this is {kind}. If it is an edge list with comments, pass {option('comments', '#')}"
-        )
+        raise ValueError("this is a METIS file; convert it to an edge list with NetworKit")
+    for kind, tool, test in (("TGF", "yEd", _is_tgf), ("LGL", "igraph", _is_lgl)):
+        if source.comments is None and test(text, ending == f".{kind.lower()}"):
+            fault = f"this is {kind}, which {tool} converts to GraphML, unless # starts a comment"
+            raise unclear(fault, comments="#")
 
 
 def _is_metis(text: str) -> bool:
@@ -30,28 +96,25 @@ def _is_metis(text: str) -> bool:
     if not head or not 0 <= text.count("\n", head.end()) + 1 - int(head[1]) <= 1000:
         return False
     sizes, node_weights, edge_weights = map(int, (head[3] or "").zfill(3))
-    skip = sizes + node_weights * int(head[4] or 1)
+    neighbours = slice(sizes + node_weights * int(head[4] or 1), None, 1 + edge_weights)
     lists = (line.split() for line in text[head.end() :].split("\n") if line[:1] != "%")
-    arcs = {
-        (str(at), to) for at, row in enumerate(lists, 1) for to in row[skip :: 1 + edge_weights]
-    }
-    return len(arcs) == 2 * int(head[2]) > 0 and all((to, at) in arcs for at, to in arcs)
+    arcs = {(str(node), to) for node, row in enumerate(lists, 1) for to in row[neighbours]}
+    return len(arcs) == 2 * int(head[2]) > 0 and all((to, node) in arcs for node, to in arcs)
 
 
-def _sectioned(text: str, ending: str) -> str | None:
-    """The format in which a # starts a section, and not a comment."""
-    above, mark, below = text.partition("\n#\n")
-    if mark and "\n#" not in f"\n{above}":
-        nodes = [line.split() for line in above.split("\n") if line.strip()]
-        ids, ends = {row[0] for row in nodes}, [line.split()[:2] for line in below.split("\n")]
-        declared = len(ids) == len(nodes) and all(map(ids.issuperset, ends))
-        if declared and (
-            ending == ".tgf" or all(ids.isdisjoint({*x[1:2]} - {x[0]}) for x in nodes)
-        ):
-            return f"a TGF file, whose edges follow the #. {_CONVERT} yEd"
-    if re.match(r"# \S+\n", text) and not re.search(r"(?m)^[^#\s]+ ([^-.\d]|\S+ \S)", text):
-        sections = re.findall(r"(?m)^# (\S+)\n(\S+)?", text)
-        listed = set(re.findall(r"(?m)^[^#\s]+", text))
-        if ending == ".lgl" or any(node in listed and node != first for node, first in sections):
-            return f"an LGL file, in which each # names a node. {_CONVERT} igraph"
-    return None
+def _is_tgf(text: str, by_ending: bool) -> bool:
+    """Whether a lone # parts lines of an id and a name from edges between those ids."""
+    if "\n#\n" not in text or text.startswith("#"):
+        return False
+    nodes, edges = (list(map(str.split, part.split("\n"))) for part in text.split("\n#\n", 1))
+    ids, names = {x[0] for x in nodes if x}, {x[1] for x in nodes if x[1:] and x[1] != x[0]}
+    return by_ending or (ids.isdisjoint(names) and all(ids.issuperset(x[:2]) for x in edges))
+
+
+def _is_lgl(text: str, by_ending: bool) -> bool:
+    """Whether each # names a node, above lines of a neighbour and perhaps a weight."""
+    if not re.match(r"# \S+\n", text) or re.search(r"(?m)^[^#\s]+ ([^-.\d]|\S+ \S)", text):
+        return False
+    neighbours = set(re.findall(r"(?m)^[^#\s]+", text))
+    sections = re.findall(r"(?m)^# (\S+)\n(?=(\S*))", text)
+    return by_ending or any(node in neighbours and node != first for node, first in sections)

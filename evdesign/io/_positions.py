@@ -1,8 +1,8 @@
-"""Read node positions, planar or on the globe, and join them into a graph."""
+"""Read node positions, and give them to a graph or join them into one."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,66 +19,16 @@ from evdesign.io._labels import (
     numbered,
     whole_number,
 )
-from evdesign.io._messages import listed, option
+from evdesign.io._messages import listed, unclear
 from evdesign.io._numbers import is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
-from evdesign.topology.neighbours import nearest_neighbours, within_radius
+from evdesign.topology.places import Places, as_places
 
-COORDINATES = ("xy", "latlon", "lonlat")
-EARTH_RADIUS_KM = 6371.0088
 _LATITUDE = ("latitude", "lat", "latitudedeg", "latdeg", "stoplat")
 _LONGITUDE = ("longitude", "lon", "long", "lng", "longitudedeg", "londeg", "stoplon")
 _SEXAGESIMAL = re.compile(
     r"""(\d+(?:\.\d+)?) ?°? ?(?:(\d+(?:\.\d+)?) ?['′] ?)?(?:(\d+(?:\.\d+)?) ?["″]?)? ?([NSEW])"""
 )
-
-
-@dataclass(frozen=True)
-class Places:
-    """Points as a file gives them. On the globe, the columns are latitude and longitude."""
-
-    points: Array
-    on_globe: bool = False
-    labels: list[str] | None = None
-
-    def __post_init__(self) -> None:
-        if np.iscomplexobj(self.points):
-            raise ValueError("positions must be real numbers")
-        if self.on_globe and (np.abs(self.points) > (90, 360)).any():
-            latitude, longitude = self.points[(np.abs(self.points) > (90, 360)).any(axis=1)][0]
-            raise ValueError(
-                f"latitude {latitude:g}, longitude {longitude:g} is not on the globe; "
-                "are the columns swapped, or not in degrees?"
-            )
-
-    def planar(self) -> Array:
-        """The points, or their azimuthal equidistant map in km east and north of their centre."""
-        if not self.on_globe:
-            return self.points.astype(float)
-        vectors = _unit_vectors(self.points)
-        x, y, z = vectors.mean(axis=0)
-        latitude, longitude = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
-        axes = [(0, longitude + 90), (latitude + 90, longitude), (latitude, longitude)]
-        east, north, up = _unit_vectors(np.array(axes)) @ vectors.T
-        angle, bearing = np.arctan2(np.hypot(east, north), up), np.arctan2(north, east)
-        return (
-            EARTH_RADIUS_KM * angle[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
-        )
-
-    def note(self) -> str:
-        """What kind of positions these are."""
-        if self.on_globe:
-            return "positions are latitude and longitude; distances are in km"
-        return f"positions are planar, with {self.points.shape[1]} coordinates"
-
-
-def as_places(points: Array, coordinates: str | None, labels: list[str] | None = None) -> Places:
-    """Interpret columns that have no names."""
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise ValueError(f"positions need 2 or 3 coordinates a node, not the shape {points.shape}")
-    if coordinates in ("latlon", "lonlat"):
-        return Places(points[:, [0, 1] if coordinates == "latlon" else [1, 0]], True, labels)
-    return Places(points, False, labels)
 
 
 def coordinate_columns(names: Sequence[str], planar: bool = False) -> tuple[list[int], bool] | None:
@@ -137,23 +87,14 @@ def read_places(
 
 def join_places(places: Places, neighbours: int | None, radius: float | None) -> Graph:
     """Make a graph by one of the two rules."""
-    if (neighbours is None) == (radius is None):
-        raise ValueError(
-            f"the file holds node positions; join them with either {option('neighbours', 5)} "
-            "or --radius R (radius=R)"
-        )
-    # Chords through the globe are in the same order as great-circle distances.
-    points = _unit_vectors(places.points) if places.on_globe else places.points
-    if neighbours is not None:
-        adjacency = nearest_neighbours(points, neighbours)
+    if neighbours is not None and radius is None:
+        adjacency = places.nearest(neighbours)
         rule = f"each node is joined to its {neighbours} nearest, both ways"
+    elif radius is not None and neighbours is None:
+        adjacency, rule = places.within(radius), f"nodes at most {radius:g} apart are joined"
     else:
-        assert radius is not None
-        on_arc = places.on_globe and 0 < radius < np.inf
-        chord = 2 * np.sin(min(radius / EARTH_RADIUS_KM, np.pi) / 2) if on_arc else radius
-        adjacency = within_radius(points, chord)
-        rule = f"nodes at most {radius:g} apart are joined"
-    labels = tuple(places.labels or numbered(len(points)))
+        raise unclear("the file holds positions, which one rule must join", neighbours=5, radius=1)
+    labels = tuple(places.labels or numbered(len(places.points)))
     return Graph(adjacency, labels, False, places.planar(), (places.note(), rule))
 
 
@@ -169,14 +110,6 @@ def with_places(graph: Graph, places: Places) -> Graph:
         raise ValueError(f"there are {len(places.points)} positions for {graph.nodes} nodes")
     notes = tuple(note for note in graph.notes if not note.startswith("positions are"))
     return replace(graph, positions=places.planar(), notes=(*notes, places.note()))
-
-
-def _unit_vectors(degrees: Array) -> Array:
-    latitude, longitude = np.radians(degrees.astype(float)).T
-    across = np.cos(latitude)
-    return np.column_stack(
-        [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
-    )
 
 
 def _are_ids(cells: Array) -> bool:

@@ -15,7 +15,7 @@ from evdesign.io._labels import (
     names_times,
     numbered,
 )
-from evdesign.io._messages import option
+from evdesign.io._messages import option, unclear
 from evdesign.io._numbers import is_integer, is_number, is_text, mostly_numbers
 from evdesign.io._table import Table
 
@@ -59,10 +59,8 @@ def find_frame(
     last = frame.table.cells[-1]
     for column in set(range(frame.table.width)) - set(frame.columns):
         if frame.layout == "columns" and _SUMMARY.fullmatch(last[column]):
-            line = frame.table.lines[-1]
-            raise ValueError(
-                f"line {line} ({last[column]!r}) is a summary, not a signal; remove it"
-            )
+            line = f"line {frame.table.lines[-1]} ({last[column]!r})"
+            raise ValueError(f"{line} is a summary, not a signal; remove it")
     return frame
 
 
@@ -84,10 +82,7 @@ def choose_layout(shape: tuple[int, ...], nodes: int | None, layout: str | None)
 
 
 def _either_way(reason: str) -> ValueError:
-    return ValueError(
-        f"{reason}, so the nodes could be its rows or its columns; "
-        f"pass {option('layout', *LAYOUTS)}"
-    )
+    return unclear(f"{reason}, so the nodes could be its rows or its columns", layout=LAYOUTS)
 
 
 def _check_not_decimal_commas(table: Table) -> None:
@@ -95,10 +90,8 @@ def _check_not_decimal_commas(table: Table) -> None:
     if table.width == 2 and all(map(is_integer, table.cells.flat)):
         padded = any(cell.startswith("0") and len(cell) > 1 for cell in table.cells[:, 1])
         if padded or table.titles:
-            raise ValueError(
-                f"{','.join(table.row(0))!r} could be one number or two; "
-                f"pass {option('decimal', ',')} for one or {option('decimal', '.')} for two"
-            )
+            first = ",".join(table.row(0))
+            raise unclear(f"{first!r} could be one number or two", decimal=(",", "."))
 
 
 def _is_prose(cells: Array) -> bool:
@@ -123,10 +116,8 @@ def _by_label(
         # Numbers may be values. They are labels if they are mostly distinct nodes.
         spelled = all(is_integer(cell) or not is_number(cell) for cell in cells)
         if hits == size == len(cells) and not spelled:
-            raise ValueError(
-                f"the numbers {', '.join(cells[:3])} … could be node labels or values; "
-                f"pass {option('labelled', True, False)}"
-            )
+            fault = f"the numbers {', '.join(cells[:3])} … could be node labels or values"
+            raise unclear(fault, labelled=(True, False))
         repeats = np.count_nonzero(nodes >= 0) - hits
         likely = 2 * hits > size and repeats <= max(1, size // 10)
         named = any(is_text(cell) for cell, node in zip(cells, nodes, strict=False) if node >= 0)

@@ -12,7 +12,7 @@ from typing import Any
 
 from evdesign._base.types import PathLike
 from evdesign.io._labels import is_undecoded
-from evdesign.io._messages import check_options, damaged, option
+from evdesign.io._messages import check_options, damaged, unclear
 
 MAX_BYTES = 2**30
 CHUNK = 2**20
@@ -139,15 +139,11 @@ def _decode(data: bytes, stated: str | None) -> tuple[str, str]:
     try:
         text = data.decode(encoding) if encoding else text
     except (UnicodeError, LookupError) as error:
-        raise ValueError(
-            f"the text is not valid {encoding} ({error}); name its encoding with --encoding"
-        ) from None
+        raise ValueError(f"the text is not valid {encoding} ({error}); see --encoding") from None
     if (position := text.find("\0")) >= 0:
         line = text.count("\n", 0, position) + 1
-        raise ValueError(
-            f"line {line} holds a NUL byte, so this is not text, nor any binary format that is "
-            f"read. If it is UTF-16, pass {option('encoding', 'utf-16-le')}"
-        )
+        fault = f"line {line} holds a NUL byte, so this is binary, unless it is UTF-16"
+        raise unclear(fault, encoding="utf-16-le")
     return text.lstrip("\ufeff").rstrip("\x1a"), encoding or "utf-8"
 
 

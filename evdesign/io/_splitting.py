@@ -8,7 +8,7 @@ import numpy as np
 
 from evdesign._base.types import Array
 from evdesign.io._edge_header import header_ends
-from evdesign.io._messages import counted, doubt, option
+from evdesign.io._messages import counted, doubt, unclear
 from evdesign.io._numbers import is_number, mostly_numbers
 from evdesign.io._rows import SAMPLE, Rows, split_line
 from evdesign.io._source import Source
@@ -41,16 +41,11 @@ def _table(rows: Rows, source: Source) -> Table:
     if rows.separator == "\t":
         _split_at_spaces(cells, widths)
     short = len(cells) > 1 and not cells[0, -1] and widths[0] == widths[1] - 1
-    above = (text for line, text in rows.remarks.items() if line < lines[0])
-    return Table(
-        cells,
-        lines,
-        rows.separator,
-        source,
-        tuple(text.lstrip("".join(rows.marks)).strip() for text in above),
-        tuple(" ".join(filter(None, row)) for row in titles),
-        bool(short) and len(set(cells[1:, 0])) == len(cells) - 1,
-    )
+    short = bool(short) and len(set(cells[1:, 0])) == len(cells) - 1
+    marks = "".join(rows.marks)
+    comments = [text.lstrip(marks).strip() for at, text in rows.remarks.items() if at < lines[0]]
+    prose = [" ".join(filter(None, row)) for row in titles]
+    return Table(cells, lines, rows.separator, source, comments, prose, short)
 
 
 def _titles(rows: list[list[str]], separator: str) -> list[list[str]]:
@@ -78,14 +73,12 @@ def _rows_among_remarks(rows: Rows, table: Table, labels: Iterable[str]) -> set[
     if not rows.remarks:
         return set()
     remarks = {line: split_line(text, rows.separator) for line, text in rows.remarks.items()}
-    known = {*labels, *table.row(0), *table.cells[:, :2].flat} - {""}
+    known = {*labels, *table.cells[:3].flat, *table.cells[:, :2].flat} - {""}
     pairs = [row[:2] for row in remarks.values() if len(row) == table.width > 1]
     known |= {b for a, b in pairs if a != b and rows.could_be_label(a) and rows.could_be_label(b)}
     kept = {line for line, row in remarks.items() if row[0] in known}
-    tagged, sample = (
-        any(map(rows.could_be_label, known)),
-        table.cells[min(1, len(table.cells) - 1) : SAMPLE, :2],
-    )
+    tagged = any(map(rows.could_be_label, known))
+    sample = table.cells[min(1, len(table.cells) - 1) : SAMPLE, :2]
     skipped = []
     for line in sorted(remarks.keys() - kept):
         text, above = rows.remarks[line], line < table.lines[0]
@@ -100,14 +93,10 @@ def _rows_among_remarks(rows: Rows, table: Table, labels: Iterable[str]) -> set[
         alike = {re.sub(r"\d+", "0", cell) for cell in (row[0], *sample[:, 0])}
         disabled = row[0] in known or len(alike) == 1 or all(map(is_number, sample.flat))
         if glued and (tagged or not disabled):
-            settle = option("comments", "none", text[0])
-            raise ValueError(
-                f"line {line}, {text[:60]!r}, could be a row or a comment; pass {settle}"
-            )
+            fault = f"line {line}, {text[:60]!r}, could be a row or a comment"
+            raise unclear(fault, comments=("none", text[0]))
         skipped.append(line)
     if skipped:
-        doubt(
-            f"skipped {counted(len(skipped), 'comment')} that could be data, from line "
-            f"{skipped[0]}: {rows.remarks[skipped[0]][:60]!r} (see --comments)"
-        )
+        first = f"line {skipped[0]}, {rows.remarks[skipped[0]][:60]!r} (see --comments)"
+        doubt(f"skipped {counted(len(skipped), 'comment')} that could be data, from {first}")
     return kept

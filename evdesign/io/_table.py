@@ -25,17 +25,15 @@ class Table:
     lines: Array
     separator: str
     source: Source
-    comments: tuple[str, ...]
-    titles: tuple[str, ...]
+    comments: list[str]
+    titles: list[str]
     short_first_row: bool  # one cell short, above a first column that could be row names
 
     @property
     def width(self) -> int:
-        """The number of columns."""
         return int(self.cells.shape[1])
 
     def row(self, index: int) -> list[str]:
-        """The cells of one row."""
         return list(self.cells[index])
 
     def below(self, start: int) -> "Table":
@@ -68,13 +66,13 @@ class Table:
             return self
         if not any(is_text(x) and all(map(is_number, below[:, at])) for at, x in enumerate(units)):
             return self
-        if all(units) and not any(map(_NO_UNIT.fullmatch, units)):
+        if units[0] and not any(map(_NO_UNIT.fullmatch, units)):
             doubt(f"skipped line {self.lines[1]} ({listed(units)}) as a row of units")
         return self._with_titles([1])
 
     def _with_titles(self, rows: list[int]) -> "Table":
         """Take rows out of the table, and remember them for the notes."""
-        titles = self.titles + tuple(" ".join(filter(None, self.cells[at])) for at in rows)
+        titles = self.titles + [" ".join(filter(None, self.cells[at])) for at in rows]
         cells, lines = np.delete(self.cells, rows, axis=0), np.delete(self.lines, rows)
         return replace(self, cells=cells, lines=lines, titles=titles)
 
@@ -116,10 +114,8 @@ class Table:
         """Refuse cells beyond the header: an unquoted separator has split a label or a number."""
         if not self.cells[0, -1]:
             line = self.lines[(self.cells[:, -1] != "").argmax()]
-            raise ValueError(
-                f"line {line} has more cells than the header; "
-                f"a label or number that holds {self.separator!r} needs quotes (see --decimal)"
-            )
+            advice = f"a label or number that holds {self.separator!r} needs quotes (see --decimal)"
+            raise ValueError(f"line {line} has more cells than the header; {advice}")
 
     def decimal_in(self, cells: Array) -> str:
         """The decimal mark of some of the cells."""

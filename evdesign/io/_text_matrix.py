@@ -1,5 +1,6 @@
 """Read a square matrix from a table, with labels on both sides, on one or on none."""
 
+import re
 from dataclasses import replace
 from typing import NoReturn
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from evdesign._base.types import Array
 from evdesign.io._labels import Matcher, check_distinct, clean_labels, numbered
-from evdesign.io._messages import option
+from evdesign.io._messages import doubt, unclear
 from evdesign.io._numbers import is_blank, is_integer, is_number, is_text, mostly_numbers
+from evdesign.io._rows import split_line
 from evdesign.io._table import Table
 
 
@@ -18,7 +20,8 @@ def matrix_frame(table: Table) -> tuple[Table, bool, bool] | None:
     surplus = len(table.cells) - table.width
     if 0 < surplus < 4 and table.width > 2:  # titles of several cells above a labelled matrix
         lower = table.below(surplus)
-        if not any(map(is_number, table.cells[:surplus].flat)) and _labels_agree(lower):
+        prose = not any(map(is_number, [*table.cells[:surplus].flat, lower.cells[0, 0]]))
+        if prose and _labels_agree(lower):
             table = lower
     table = table.with_corner() if len(table.cells) == table.width else table
     cells, corner = table.cells, table.cells[0, 0]
@@ -65,7 +68,10 @@ def read_adjacency_matrix(table: Table, blanks: bool) -> tuple[Array, list[str] 
     except ValueError as error:
         if not any(map(is_blank, table.cells[above:, beside:].flat)):
             raise
-        raise ValueError(f"{error}. If blank is no edge, pass {option('blanks', True)}") from None
+        raise unclear(f"{error}, which could mean no edge", blanks=True) from None
+    heading = re.match(r"[#%/]+\w.*", table.source.text)
+    if not labels and heading and len(split_line(heading[0], table.separator)) == len(matrix):
+        doubt("line 1 is read as a comment, but could hold the labels (see --comments)")
     return matrix, labels, ["a labelled matrix" if labels else "a matrix", *table.notes()]
 
 
@@ -110,4 +116,4 @@ def _could_be_labels(cells: list[str]) -> bool:
             and len(set(cells)) == len(cells)
             and ("0" not in cells or set(cells) == set(numbered(len(cells))))
         )
-    return all(cells) and 2 * sum(map(is_text, cells)) > len(cells)
+    return all(cells) and 2 * sum(map(is_number, cells)) < len(cells) + (len(cells) > 3)

@@ -12,7 +12,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
 from evdesign.io._markup import Document, Values, is_one_way
-from evdesign.io._messages import option
+from evdesign.io._messages import unclear
 
 _KINDS = {"graphml": "GraphML", "gexf": "GEXF"}
 
@@ -22,9 +22,7 @@ def parse_xml(text: str) -> Document:
     try:
         stream = BytesIO(text.lstrip().encode())
     except UnicodeError as error:
-        raise ValueError(
-            f"the XML is not UTF-8; name its encoding, such as {option('encoding', 'cp1252')}"
-        ) from error
+        raise unclear("the XML is not UTF-8, and needs its encoding", encoding="cp1252") from error
     try:
         # The text is decoded already, so its own declaration no longer holds.
         return _read(iterparse(stream, ("start", "end"), DefusedXMLParser(encoding="utf-8")))

@@ -179,7 +179,7 @@ def test_a_failed_write_leaves_the_earlier_output(file, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("evdesign.io._writing._spelled", interrupt)
+    monkeypatch.setattr("evdesign.io._signals._spelled", interrupt)
     with pytest.raises(KeyboardInterrupt):
         write_signals(earlier, table.values, like=table)
     assert earlier.read_text() == "earlier"
