@@ -94,8 +94,7 @@ def _has_header(table: Table) -> bool:
         return False
     linked = not set(first[:2]).isdisjoint(body[:, :2].flat)
     over_numbers = any(is_text(x) and mostly_numbers(body[:, at]) for at, x in enumerate(first))
-    numbered_nodes = not linked and all(map(is_number, body[:SAMPLE, 0]))
-    if over_numbers and (numbered_nodes or mostly_numbers(body[:, 2:3])):
+    if over_numbers and (not linked or mostly_numbers(body[:, 2:3])):
         return True
     if table.short_first_row and header_ends(first):
         return True

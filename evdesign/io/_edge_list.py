@@ -118,16 +118,17 @@ def _check_unnamed_columns(
         long, short = table.lines[[filled.argmax(), filled.argmin()]]
         fault = f"line {long} has more cells than line {short}. {_NOT_ONE_EDGE}"
         raise unclear(fault, format="adjlist")
-    for at in unnamed:
-        sample = set(table.cells[:SAMPLE, at])
-        words = {cell for cell in sample if is_text(cell) and cell[0] != "{"}
+    for at in unnamed if table.separator == " " else unnamed[:1]:
+        words = {cell for cell in table.cells[:SAMPLE, at] if is_text(cell) and cell[0] != "{"}
         if words and not words.isdisjoint(table.cells[:, pair].flat):
             fault = f"column {at + 1} holds nodes too. {_NOT_ONE_EDGE}, or the ends are elsewhere"
             raise unclear(fault, format="adjlist", ends=f"1,{at + 1}")
         if words and table.separator == " ":
             doubt(f"column {at + 1} is not used, but could be part of a label (see --ends)")
-        like_nodes = words or (len(sample) > 1 and not sample.isdisjoint(table.cells[:SAMPLE, 1]))
-        if at == 2 and like_nodes and len(table.cells) > 2 and _counts_rows(table.cells[:, 0]):
+    if unnamed[:1] == [2] and len(table.cells) > 3 and _counts_rows(table.cells[:, 0]):
+        first, second, third = table.cells[:SAMPLE, :3].T
+        is_path = (second[:-1] == first[1:]).all()
+        if not is_path and (third[0][:1].isalpha() or len(set(third) & set(second)) > 1):
             doubt("the first column is read as sources, but could number the rows (see --ends)")
 
 

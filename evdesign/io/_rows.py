@@ -16,7 +16,8 @@ from evdesign.io._source import Source
 
 SAMPLE = 200
 # NetworkX writes a tuple as a label, and a dict at the end of an edge, without quotation marks.
-_BRACKETED = r"\((?=[^\n]{0,200}?,)(?:[^()\n]|\((?:[^()\n]|\([^()\n]*\))*\))*\)|\{(?:'[^\n]*)?\}$"
+_TUPLE = r"\((?=[^\n]{0,200}?,)(?:[^()\n]|\((?:[^()\n]|\([^()\n]*\))*\))*\)"
+_BRACKETED = _TUPLE + r"|\{(?:'(?:[^\n{]|\{[^\n{}]*\})*)?\}$"
 
 
 class Rows:

@@ -201,6 +201,7 @@ def test_parallel_edges_merge_and_a_loop_is_not_doubled(file, rule, weight):
         ("from,to\ne\u0301,x\né,y\n", ("é", "x", "y")),
         ("x,y\ny,y\ny,z\n", ("x", "y", "z")),
         ("a,start\nstart,end\nend,a\n", ("a", "start", "end")),
+        ("person,group\nann,1\nbob,1\n", ("ann", "1", "bob")),
         ("a,1\nb,1\nb,2\n", ("a", "1", "b", "2")),
     ],
 )
