@@ -56,7 +56,9 @@ class RankOne:
         if len(sources) > most:
             marks = (np.arange(most) + 0.5) * weights.sum() / most
             by_remoteness = np.argsort(distances.outward[sources], kind="stable")
-            sources = sources[by_remoteness[np.searchsorted(weights[by_remoteness].cumsum(), marks)]]
+            sources = sources[
+                by_remoteness[np.searchsorted(weights[by_remoteness].cumsum(), marks)]
+            ]
             weights = np.full(most, weights.sum() / most)
         beyond = [
             wanted[np.isinf(csgraph.dijkstra(distances.downstream, indices=j, limit=order))].sum()

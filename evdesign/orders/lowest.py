@@ -9,13 +9,16 @@ import numpy as np
 
 from evdesign._base.progress import Deadline
 from evdesign.errors import InfeasibleError, Interrupted
+from evdesign.families import is_worst_case, tev
+from evdesign.families.tev.limits import is_local
+from evdesign.families.tev.relayed import Relays
 from evdesign.filters.base import energy
 from evdesign.fitting.catalogue import FAMILIES
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.local import local_goal
 from evdesign.fitting.loss_bound import loss_bounds
 from evdesign.fitting.options import Options
-from evdesign.orders.designs import designs
+from evdesign.orders.designs import designs, scored
 from evdesign.result import Result, scientific
 
 _MOST_EXTRA_ROUNDS = 200
@@ -27,19 +30,71 @@ _LEAST_GAIN = 0.01
 # The limit on lossy links is an estimate, so it rules an order out only by this factor.
 _LOSS_MARGIN = 2
 _NO_PATH = "the target joins nodes that no path joins (the graph is disconnected, or one-way)"
+_TOO_FAR = "the target joins nodes more than {} hops apart"
 
 
 def lowest_order(goal: Goal, family: str, options: Options, most: int | None) -> Result:
     """Try the orders that the locality bound allows, from the lowest, until one is enough."""
-    assert options.tolerance is not None
     started, deadline = time.perf_counter(), Deadline(options.time_limit)
-    orders = _possible_orders(goal, family, options, most)
-    best: Result | None = None
-    refusal = None
 
     def timed(result: Result) -> Result:
         return replace(result, time=time.perf_counter() - started)
 
+    try:
+        result = _relayed(goal, options, most, deadline) if family == "tev" else None
+        if result is None:
+            orders = _possible_orders(goal, family, options, most)
+            result = _first_to_meet(goal, family, options, orders, most, deadline)
+    except Interrupted as stop:
+        raise Interrupted(list(map(timed, stop.results))) from None
+    return timed(result)
+
+
+def _relayed(goal: Goal, options: Options, most: int | None, deadline: Deadline) -> Result | None:
+    """For a target of rank one, a relay sets the order to beat, with no N × N matrix."""
+    tolerance, seconds = options.tolerance, options.time_limit and options.time_limit / 2
+    assert tolerance is not None
+    if is_worst_case([goal], "tev", options):
+        return None
+    relays = tev.relays_for(goal, options, seconds)
+    if relays is None:
+        return None
+    if relays.floor > tolerance:
+        raise _refusal("tev", tolerance, _NO_PATH, relays.floor)
+    order = relays.lowest_order(tolerance if options.exact_on is None else 0, most)
+    if order is None:
+        if is_local(goal, options):
+            raise _no_relay(relays, tolerance, most)
+        return None
+    (result,) = next(scored([[relays.draft(order)]], [goal], options))
+    lower = tev.orders_to_search(goal, order, options)
+    lower = [k for k in lower if goal.bound(k) <= tolerance]
+    if not lower:
+        return result
+    try:
+        found = _first_to_meet(goal, "tev", options, range(lower[0], lower[-1] + 1), most, deadline)
+    except InfeasibleError:
+        return result
+    except KeyboardInterrupt:
+        raise Interrupted([replace(result, status="interrupted")]) from None
+    return found if found.error <= tolerance else result
+
+
+def _no_relay(relays: Relays, tolerance: float, most: int | None) -> InfeasibleError:
+    if (floor := relays.bound(most)) > tolerance:
+        return _refusal(
+            "tev", tolerance, _NO_PATH if most is None else _TOO_FAR.format(most), floor
+        )
+    within = "" if most is None else f" by order {most}"
+    return InfeasibleError(f"'tev' does not reach NSE {tolerance:g}{within}: {relays.advice}")
+
+
+def _first_to_meet(
+    goal: Goal, family: str, options: Options, orders: range, most: int | None, deadline: Deadline
+) -> Result:
+    assert options.tolerance is not None
+    best: Result | None = None
+    refusal = None
     try:
         for batch in _batches(orders):
             earlier = best
@@ -49,10 +104,10 @@ def lowest_order(goal: Goal, family: str, options: Options, most: int | None) ->
                 else:
                     best = _better(best, outcome[0])
                 if best is not None and best.error <= options.tolerance:
-                    return timed(best)
+                    return best
                 if best is not None and deadline.passed:
                     note = f"the time limit came before the tolerance {options.tolerance:g} was met"
-                    return replace(timed(best), status="time limit", notes=(*best.notes, note))
+                    return replace(best, status="time limit", notes=(*best.notes, note))
             if best is None:
                 if deadline.passed or (most is None and batch[-1] >= orders[0] + _MOST_INFEASIBLE):
                     break
@@ -63,7 +118,7 @@ def lowest_order(goal: Goal, family: str, options: Options, most: int | None) ->
             best = _better(best, result)
         if best is None:
             raise
-        raise Interrupted([replace(timed(best), status="interrupted")]) from None
+        raise Interrupted([replace(best, status="interrupted")]) from None
     if best is None:
         raise InfeasibleError(f"{family!r} is infeasible up to order {batch[-1]}: {refusal}")
     is_last = batch[-1] == orders[-1]
@@ -102,12 +157,9 @@ def _possible_orders(goal: Goal, family: str, options: Options, most: int | None
     tolerance, first = options.tolerance, FAMILIES[family].lowest_order
     assert tolerance is not None
     # The bound needs the dense target, which a local design does without.
-    is_dense = (
-        "direct" not in FAMILIES[family].solvers
-        or FAMILIES[family].most_nodes
-        or options.loss is not None
-    )
-    view = None if is_dense else local_goal(goal, first, options.solver)
+    has_patches = is_local(goal, options) if family == "tev" else FAMILIES[family].has_readout
+    solver = "auto" if options.solver == "lbfgs" else options.solver
+    view = local_goal(goal, first, solver) if has_patches and options.loss is None else None
     if view is not None:
         if (floor := view.across_components()) > tolerance:
             raise _refusal(family, tolerance, _NO_PATH, floor)
@@ -135,7 +187,7 @@ def _first_possible_order(goal: Goal, family: str, tolerance: float, most: int |
     if goal.bound(None) > tolerance:
         raise refuse(_NO_PATH, goal.bound(None))
     if most is not None and goal.bound(most) > tolerance:
-        raise refuse(f"the target joins nodes more than {most} hops apart", goal.bound(most))
+        raise refuse(_TOO_FAR.format(most), goal.bound(most))
     if FAMILIES[family].shift_invariant and goal.response is None:
         floor = _distance_to_functions_of_shift(goal)
         if floor > max(tolerance, 1e-20):

@@ -68,8 +68,12 @@ class HeadFinder:
         """
         graph = self._distances
         for _ in range(_TRIES):
-            first = _Side(graph.upstream, graph.sources, gather, graph.outward <= exchange + spread, [])
-            last = _Side(graph.downstream, graph.receivers, spread, graph.inward <= gather + exchange, [])
+            first = _Side(
+                graph.upstream, graph.sources, gather, graph.outward <= exchange + spread, []
+            )
+            last = _Side(
+                graph.downstream, graph.receivers, spread, graph.inward <= gather + exchange, []
+            )
             for side, remote in zip((first, last), self._remote, strict=True):
                 side.serves = [np.flatnonzero(hops <= side.radius) for hops in remote]
             if self._cover((first, last), exchange):
@@ -86,7 +90,9 @@ class HeadFinder:
                     self._learn(side, index)
             if all(side.done for side in sides):
                 return True
-            own, other = sorted(sides, key=lambda side: min(map(len, side.options()), default=np.inf))
+            own, other = sorted(
+                sides, key=lambda side: min(map(len, side.options()), default=np.inf)
+            )
             options = own.options()
             viable = options[0]
             for theirs in other.options()[:_LOOK_AHEAD]:
@@ -101,7 +107,7 @@ class HeadFinder:
         return False
 
     def _learn(self, side: _Side, index: int) -> None:
-        """Add the client that is furthest from the heads to the remote ones, unless it is served."""
+        """Count the client furthest from the heads as remote, unless it is served."""
         hops = np.where(side.clients, self._hops(side.links, side.heads), -1)
         side.done = hops.max() <= side.radius
         if not side.done:

@@ -68,9 +68,13 @@ class Piece:
 def connected_pieces(support: Sparse, nodes: Array, target: RankOne) -> list[tuple[float, Array]]:
     """The target's energy within each piece of several `nodes`, and its nodes: the most first."""
     piece = csgraph.connected_components(support[nodes][:, nodes], directed=False)[1]
-    sent, wanted = (np.bincount(piece, np.abs(each[nodes]) ** 2) for each in (target.shares, target.gains))
+    sent, wanted = (
+        np.bincount(piece, np.abs(each[nodes]) ** 2) for each in (target.shares, target.gains)
+    )
     members = np.split(nodes[np.argsort(piece, kind="stable")], np.bincount(piece).cumsum()[:-1])
-    found = [pair for pair in zip(sent * wanted, members, strict=False) if pair[0] and len(pair[1]) > 1]
+    found = [
+        pair for pair in zip(sent * wanted, members, strict=False) if pair[0] and len(pair[1]) > 1
+    ]
     return sorted(found, key=lambda pair: -pair[0])
 
 

@@ -37,11 +37,15 @@ class Forest(NamedTuple):
 
     @classmethod
     def grown(cls, links: Sparse, heads: Array) -> "Forest":
-        return cls(*csgraph.dijkstra(links, indices=heads, min_only=True, return_predecessors=True)[:2])
+        return cls(
+            *csgraph.dijkstra(links, indices=heads, min_only=True, return_predecessors=True)[:2]
+        )
 
     def beyond(self, power: Array, most: int) -> Array:
         """For each depth up to `most`, the power of the nodes that lie deeper."""
-        return shares_beyond(np.bincount(np.minimum(self.depth, most + 1).astype(int), power, most + 2))
+        return shares_beyond(
+            np.bincount(np.minimum(self.depth, most + 1).astype(int), power, most + 2)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,10 @@ class Relay:
         outward = Forest.grown(distances.downstream, last)
         gather, spread = (
             int(depth.max(initial=0, where=clients & np.isfinite(depth)))
-            for depth, clients in [(inward.depth, distances.sources), (outward.depth, distances.receivers)]
+            for depth, clients in [
+                (inward.depth, distances.sources),
+                (outward.depth, distances.receivers),
+            ]
         )
         return cls(inward, gather, core, outward, spread)
 

@@ -1,4 +1,4 @@
-"""``tev`` for a target of rank one, on a graph of any size: the filter is built, not searched for."""
+"""``tev`` for a target of rank one, at any size: the filter is built, not searched for."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -58,6 +58,18 @@ class Relays:
     def tree_order(self) -> float:
         """The rounds up a tree and down again. Infinite if one-way links leave it no root."""
         return max((p.complete[0].order if p.complete else np.inf for p in self._pieces), default=1)
+
+    @property
+    def advice(self) -> str:
+        """Which order would do, or why none of the relays does."""
+        if not all(piece.complete for piece in self._pieces):
+            return "no node hears all sources and reaches all receivers, so a relay has no root"
+        shortest = max((piece.complete[-1].order for piece in self._pieces), default=1)
+        return f"order {shortest} leaves out nothing that a path could bring"
+
+    def bound(self, order: int | None) -> float:
+        """The locality bound after `order` rounds, or after any number."""
+        return self._target.bound(self._support, order or self._goal.shift.nodes)
 
     def fit(self, order: int) -> bool:
         """Whether a relay of this order is as good as any filter."""
@@ -145,14 +157,10 @@ class Relays:
         return {"diameter": int(max(known))} if known and known == diameters else {}
 
     def _notes(self) -> tuple[str, ...]:
-        shortest = [piece.complete[-1].order for piece in self._pieces if piece.complete]
-        cure = "no node hears all sources and reaches all receivers"
-        if len(shortest) == len(self._pieces):
-            cure = f"order {max(shortest)} leaves out nothing that a path could bring"
-        notes: tuple[str, ...] = (f"each node gets only the sum over a region around it; {cure}",)
+        notes = [f"each node gets only the sum over a region around it; {self.advice}"]
         if not self._target.bound_is_exact(self._support):
-            notes += ("the bound may be estimated from a sample of the nodes",)
-        return notes
+            notes.append("the bound may be estimated from a sample of the nodes")
+        return tuple(notes)
 
 
 def _groups(relays: Iterable[tuple[Array, Relay]], size: int) -> tuple[Array, Array]:

@@ -1,0 +1,100 @@
+"""The entries of a target that a filter of a given order can reach, as a sparse matrix."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from evdesign._base.progress import Deadline
+from evdesign._base.threads import run_tasks
+from evdesign._base.types import Array, Sparse
+from evdesign.fitting.goal import ALL_ZERO, Goal
+from evdesign.fitting.local import LocalGoal
+from evdesign.fitting.series import Series
+from evdesign.topology.patches import Patches, compact_blocks, hops_upstream
+
+
+@dataclass(frozen=True, eq=False)
+class Reachable:
+    """`pattern` has the pairs of nodes within reach, and `matrices` each target's entries there.
+
+    `inside` and `outside` are each target's energy in those entries and in all others.
+    """
+
+    pattern: Sparse
+    matrices: list[Sparse]
+    inside: Array
+    outside: Array
+
+
+class _Rows(NamedTuple):
+    """A block of rows, numbered within its patch, and all that their entries depend on."""
+
+    nodes: Array
+    rows: Array
+    shift: Sparse
+    support: Sparse
+    order: int
+    targets: Sequence[tuple[Array | Series, float]]
+
+
+def reachable(
+    goals: Sequence[Goal],
+    views: Sequence[LocalGoal | None],
+    order: int,
+    deadline: Deadline,
+    executor: Executor | None,
+) -> Reachable:
+    """Read the goals through their views, or with none from their dense matrices.
+
+    Raises `TimeoutError` when the deadline passes.
+    """
+    shift = goals[0].shift
+    matrices, supports = Patches(shift.matrix), Patches(shift.support)
+    halo = max(view.halo if view else order for view in views)
+
+    def blocks() -> Iterator[_Rows]:
+        for rows in compact_blocks(shift.support):
+            nodes = supports.around(rows, halo)[0]
+            targets = [
+                view.rows(rows, nodes) if view else _dense_rows(goal.matrix[rows], nodes)
+                for goal, view in zip(goals, views, strict=True)
+            ]
+            matrix, support = matrices.cut(nodes), supports.cut(nodes)
+            yield _Rows(nodes, np.searchsorted(nodes, rows), matrix, support, order, targets)
+
+    parts, outside = [], np.zeros(len(goals))
+    for *entries, beyond in run_tasks(_entries, blocks(), executor):
+        if deadline.passed:
+            raise TimeoutError("the time limit came before the target was read")
+        parts.append(entries)
+        outside += beyond
+    rows, columns, values = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    if not (outside + np.abs(values).sum(axis=1)).all():
+        raise ValueError(ALL_ZERO)
+    pattern, *targets = (
+        sparse.csr_array((each, (rows, columns)), shift.support.shape)
+        for each in (np.ones(len(rows), bool), *values)
+    )
+    return Reachable(pattern, targets, np.sum(np.abs(values) ** 2, axis=1), outside)
+
+
+def _dense_rows(block: Array, columns: Array) -> tuple[Array, float]:
+    return block[:, columns], float(np.linalg.norm(np.delete(block, columns, axis=1)) ** 2)
+
+
+def _entries(block: _Rows) -> tuple[Array, Array, Array, Array]:
+    values = np.array(
+        [
+            target.rows(block.shift, block.rows) if isinstance(target, Series) else target
+            for target, _ in block.targets
+        ]
+    )
+    within = hops_upstream(block.support, block.rows, block.order) <= block.order
+    rows, columns = np.nonzero(within)
+    beyond = np.sum(np.abs(values[:, ~within]) ** 2, axis=1) + [rest for _, rest in block.targets]
+    nodes = block.nodes.astype(np.int32)
+    return nodes[block.rows[rows]], nodes[columns], values[:, within], beyond
