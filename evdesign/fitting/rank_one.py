@@ -18,6 +18,7 @@ _NEGLIGIBLE = 1e-15
 _PROBES = 4
 _STRIP = 64
 _MOST_LINKS_SEARCHED = 2 * 10**8
+_FEWEST_SOURCES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class RankOne:
 
 
 def _most_sources(support: Sparse) -> int:
-    return max(_MOST_LINKS_SEARCHED // support.nnz, 32)
+    return max(_MOST_LINKS_SEARCHED // support.nnz, _FEWEST_SOURCES)
 
 
 def _unit(vector: Array) -> Array:

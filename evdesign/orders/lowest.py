@@ -9,8 +9,9 @@ import numpy as np
 
 from evdesign._base.progress import Deadline
 from evdesign.errors import InfeasibleError, Interrupted
-from evdesign.families import is_worst_case, tev
-from evdesign.families.tev.limits import is_local
+from evdesign.families import is_worst_case
+from evdesign.families.tev.limits import check_options, is_local
+from evdesign.families.tev.rank_one import orders_to_search, relayable
 from evdesign.families.tev.relayed import Relays
 from evdesign.filters.base import energy
 from evdesign.fitting.catalogue import FAMILIES
@@ -56,9 +57,10 @@ def _relayed(goal: Goal, options: Options, most: int | None, deadline: Deadline)
     assert tolerance is not None
     if is_worst_case([goal], "tev", options):
         return None
-    relays = tev.relays_for(goal, options, seconds)
-    if relays is None:
+    check_options(goal, options)
+    if (target := relayable(goal, options)) is None:
         return None
+    relays = Relays(goal, target, None, seconds, options.seed)
     if relays.floor > tolerance:
         raise _refusal("tev", tolerance, _NO_PATH, relays.floor)
     order = relays.lowest_order(tolerance if options.exact_on is None else 0, most)
@@ -67,7 +69,7 @@ def _relayed(goal: Goal, options: Options, most: int | None, deadline: Deadline)
             raise _no_relay(relays, tolerance, most)
         return None
     (result,) = next(scored([[relays.draft(order)]], [goal], options))
-    lower = tev.orders_to_search(goal, order, options)
+    lower = orders_to_search(goal, order, options)
     lower = [k for k in lower if goal.bound(k) <= tolerance]
     if not lower:
         return result

@@ -6,6 +6,7 @@ import numpy as np
 
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
+from evdesign.fitting.starts import MOST_STATE_ENTRIES
 from evdesign.solvers.patchwork import bytes_needed
 
 DENSE_NODES = 1000
@@ -53,6 +54,13 @@ def memory_refusal(goals: Sequence[Goal], order: int) -> ValueError | None:
         f"{needed / 2**30:.0f} GiB, and the limit is {_MOST_BYTES // 2**30}. Only a single target "
         "of rank one, without ridge or initial, needs no search. Use a lower order, or 'cev'"
     )
+
+
+def can_search(goal: Goal, order: int, options: Options) -> bool:
+    """Whether a search for this one goal fits in memory."""
+    if is_local(goal, options):
+        return memory_refusal([goal], order) is None
+    return 2 * order * goal.shift.nodes**2 <= MOST_STATE_ENTRIES
 
 
 def _differs(value: object, default: object) -> bool:

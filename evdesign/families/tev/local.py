@@ -38,9 +38,12 @@ _NO_TIME = "the time limit came before cev was solved, so these are the Chebyshe
 
 
 def design_local(
-    goals: Sequence[Goal], orders: Sequence[int], options: Options
+    goals: Sequence[Goal], orders: Sequence[int], options: Options, may_give_up: bool = False
 ) -> Iterator[list[Draft]]:
-    """For each order, one draft for each goal. Each order starts from the one before."""
+    """For each order, one draft for each goal. Each order starts from the one before.
+
+    If the time is up before there is a filter, and it `may_give_up`, it raises `TimeoutError`.
+    """
     shift, random = goals[0].shift, np.random.default_rng(options.seed)
     # The targets are read as `cev` reads them, but an eigendecomposition cannot be cut short.
     hurried = options.time_limit and shift.nodes > LOCAL_ABOVE and shift.interval is not None
@@ -48,8 +51,14 @@ def design_local(
     if options.tolerance is None and (refusal := memory_refusal(goals, orders[-1])):
         raise refusal  # before a sweep spends its time on the lower orders
     earlier: list[Draft] = []
+    is_strict = may_give_up or _has_stopgap(goals, options)
     for order in orders:
-        earlier = _design_order(goals, order, options, earlier, random)
+        try:
+            earlier = _design_order(goals, order, options, earlier, random, is_strict)
+        except TimeoutError:
+            if may_give_up:
+                raise
+            earlier = _stopgap(goals, order, options)
         yield earlier
 
 
@@ -59,18 +68,16 @@ def _design_order(
     options: Options,
     earlier: list[Draft],
     random: np.random.Generator,
+    is_strict: bool,
 ) -> list[Draft]:
+    """Unless `is_strict`, the set-up goes on past the time limit until `cev` is solved."""
     if refusal := memory_refusal(goals, order):
         raise refusal
     deadline = Deadline(options.time_limit)
-    cutoff = deadline if _has_stopgap(goals, options) else Deadline(None)
+    cutoff = deadline if is_strict else Deadline(None)
     with workers(goals[0].shift.nodes) as mapper:
-        try:
-            task = PatchedTask(goals, order, options, cutoff, mapper)
-            start = _start(task, order, options, earlier, random)
-            cev = task.cev(cutoff)
-        except TimeoutError:
-            return _stopgap(goals, order, options)
+        task = PatchedTask(goals, order, options, cutoff, mapper)
+        start, cev = _start(task, order, options, earlier, random), task.cev(cutoff)
         to_beat, tolerance = task.score(cev), None if options.ridge else options.tolerance
         search = Search(
             f"tev, order {order}", deadline, options.progress, task.floor, tolerance, to_beat

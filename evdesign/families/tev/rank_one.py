@@ -1,0 +1,102 @@
+"""``tev`` for a target of rank one: a relay, and a search only where it might do better."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from evdesign.errors import InfeasibleError
+from evdesign.families.tev import dense
+from evdesign.families.tev.limits import can_search, dense_options, is_local
+from evdesign.families.tev.local import design_local
+from evdesign.families.tev.relayed import Relays
+from evdesign.fitting.goal import Goal
+from evdesign.fitting.options import Options
+from evdesign.fitting.rank_one import RankOne
+from evdesign.fitting.scoring import Draft
+
+# On problems this small the dense search is quick, and often exact at the diameter itself.
+_SMALL_NODES, _SMALL_ORDER = 300, 16
+_SEARCH_REACHES = 1e-9  # on larger ones it gets no further
+_EXACT = 1e-22
+_PLANNING_SHARE = 0.25  # of the time limit
+
+
+def relayable(goal: Goal, options: Options) -> RankOne | None:
+    """The factors of a target that a relay can serve. A relay minimises the plain error alone."""
+    if dense_options(options) or options.ridge or options.initial is not None:
+        return None
+    return None if goal.response is not None and is_local(goal, options) else RankOne.of(goal)
+
+
+def design_rank_one(
+    goal: Goal, target: RankOne, orders: Sequence[int], options: Options
+) -> Iterator[Draft]:
+    """For each order, the better of a relay and a search."""
+    planning = options.time_limit and _PLANNING_SHARE * options.time_limit
+    searches = _searches(goal, orders, options)
+    for order in orders:
+        found = next(searches) if _is_small(goal, order, options) else None
+        if found and (found.status == "interrupted" or _nse(found, goal) <= _EXACT):
+            yield found
+            continue
+        relays = Relays(goal, target, order, planning, options.seed)
+        relay = relays.draft(order)
+        if found is None and relay.status == "partial":
+            found = next(searches, None)
+        elif found is None:  # no higher order needs a search either
+            searches = iter(())
+        yield _better(goal, relays, relay, found, options)
+
+
+def orders_to_search(goal: Goal, relayed: int, options: Options) -> list[int]:
+    """The orders at which a search gets its turn, if a relay meets the tolerance at `relayed`."""
+    assert options.tolerance is not None
+    if options.tolerance >= _SEARCH_REACHES and not is_local(goal, options):
+        last = relayed if _is_small(goal, relayed, options) else relayed - 1
+        return [order for order in range(1, last + 1) if can_search(goal, order, options)]
+    return [order for order in range(1, relayed + 1) if _is_small(goal, order, options)]
+
+
+def _is_small(goal: Goal, order: int, options: Options) -> bool:
+    is_quick = goal.shift.nodes <= _SMALL_NODES and order <= _SMALL_ORDER
+    return is_quick and not is_local(goal, options)
+
+
+def _searches(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
+    """Searches of the first orders, for as long as they fit in memory and in the time."""
+    orders = [order for order in orders if can_search(goal, order, options)]
+    if orders and not is_local(goal, options):  # there, planning takes next to no time
+        yield from (found for (found,) in dense.design_tev_many([goal], orders, options))
+    elif orders:
+        rest = replace(
+            options, time_limit=options.time_limit and (1 - _PLANNING_SHARE) * options.time_limit
+        )
+        with suppress(TimeoutError):
+            # Only an exact relay keeps exact_on, so then the search must finish its set-up.
+            drafts = design_local([goal], orders, rest, may_give_up=options.exact_on is None)
+            yield from (found for (found,) in drafts)
+
+
+def _better(
+    goal: Goal, relays: Relays, relay: Draft, found: Draft | None, options: Options
+) -> Draft:
+    order = relay.filter.order
+    if options.exact_on is not None and (relays.floor or not relays.fit(order)):
+        if found is None:
+            raise InfeasibleError(
+                f"'tev' of order {order} cannot keep exact_on for this target: no relay of that "
+                f"order is exact, and a search would be too large; {relays.advice}"
+            )
+        return found
+    if found is None:
+        return relay
+    is_enough = found.status == "tolerance met" and order < relays.tree_order
+    if is_enough or _nse(found, goal) <= _nse(relay, goal):
+        return found
+    return replace(relay, status="interrupted") if found.status == "interrupted" else relay
+
+
+def _nse(draft: Draft, goal: Goal) -> float:
+    if draft.nse is None:
+        return goal.nse(draft.filter)
+    return draft.nse() if callable(draft.nse) else draft.nse
