@@ -63,7 +63,7 @@ def find_header(table: Table, header: bool | None, chosen: list[str]) -> tuple[T
     found = None if header is False else table.from_header(is_header)
     if found is None:
         return table, _has_header(table) if header is None else header
-    for at in np.flatnonzero(table.lines < found.lines[0]):
+    for at in np.flatnonzero(table.lines < found.lines[0]).tolist():
         if all(row := table.row(at)) and not row[0].endswith(":"):
             doubt(f"skipped line {table.lines[at]} ({listed(row)}) above the header (see --header)")
     names, body = found.row(0), found.cells[1:]

@@ -61,7 +61,7 @@ def read_edge_list(
         table.check_within_header()
     elif not chosen:
         unnamed = [at for at in others if at > max(pair) and not (names and names[at])]
-        _check_unnamed_columns(table.below(start), pair, unnamed, weight)
+        _check_unnamed_columns(table, start, pair, unnamed, weight)
     labels, nodes = number_nodes(table.cells[start:, pair].ravel().tolist())
     described = [repr(name) for name in names] or [f"column {at + 1}" for at in range(table.width)]
     notes = [f"an edge list from {described[pair[0]]} to {described[pair[1]]}", *table.notes()]
@@ -110,23 +110,24 @@ def _check_ends(edges: Edges, table: Table, start: int, pair: list[int]) -> None
 
 
 def _check_unnamed_columns(
-    table: Table, pair: list[int], unnamed: list[int], weight: str | None
+    table: Table, start: int, pair: list[int], unnamed: list[int], weight: str | None
 ) -> None:
     """Refuse further cells that may be nodes or parts of labels, and not attributes."""
-    filled = table.cells[:, -1] != ""
+    cells = table.cells[start:]
+    filled = cells[:, -1] != ""
     if unnamed and not filled.all() and (weight != "none" or len(unnamed) > 2):
-        long, short = table.lines[[filled.argmax(), filled.argmin()]]
+        long, short = table.lines[start:][[filled.argmax(), filled.argmin()]]
         fault = f"line {long} has more cells than line {short}. {_NOT_ONE_EDGE}"
         raise unclear(fault, format="adjlist")
     for at in unnamed if table.separator == " " else unnamed[:1]:
-        words = {cell for cell in table.cells[:SAMPLE, at] if is_text(cell) and cell[0] != "{"}
-        if words and not words.isdisjoint(table.cells[:, pair].flat):
+        words = {cell for cell in cells[:SAMPLE, at] if is_text(cell) and cell[0] != "{"}
+        if words and not words.isdisjoint(cells[:, pair].flat):
             fault = f"column {at + 1} holds nodes too. {_NOT_ONE_EDGE}, or the ends are elsewhere"
             raise unclear(fault, format="adjlist", ends=f"1,{at + 1}")
         if words and table.separator == " ":
             doubt(f"column {at + 1} is not used, but could be part of a label (see --ends)")
-    if unnamed[:1] == [2] and len(table.cells) > 3 and _counts_rows(table.cells[:, 0]):
-        first, second, third = table.cells[:SAMPLE, :3].T
+    if unnamed[:1] == [2] and len(cells) > 3 and _counts_rows(cells[:, 0]):
+        first, second, third = cells[:SAMPLE, :3].T
         is_path = (second[:-1] == first[1:]).all()
         if not is_path and (third[0][:1].isalpha() or len(set(third) & set(second)) > 1):
             doubt("the first column is read as sources, but could number the rows (see --ends)")

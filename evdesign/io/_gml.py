@@ -24,11 +24,8 @@ def parse_gml(text: str) -> Document:
         if token is None:
             continue
         if key is None and token == "]" and path:
-            if path == ["graph", "node"]:
-                document.add_node(_taken(values, "id"), values)
-            elif path == ["graph", "edge"]:
-                facts = (_taken(values, name) for name in ("source", "target", "directed"))
-                document.add_edge(next(facts), next(facts), next(facts), values)
+            if path in (["graph", "node"], ["graph", "edge"]):
+                _add(document, path[1], values)
             path.pop()
         elif key is None and (token[0].isalpha() or token[0] == "_"):
             key = token
@@ -57,10 +54,11 @@ def parse_gml(text: str) -> Document:
     return document
 
 
-def _taken(values: Values, name: str) -> str | None:
-    """Remove a key and give its value. ID stands for id only where there is no id."""
-    found = [item for item in values if item[0].lower() == name]
-    if not found:
-        return None
-    values.remove(item := max(found, key=lambda item: item[0] == name))
-    return item[1]
+def _add(document: Document, kind: str, values: Values) -> None:
+    """Record a node or an edge. ID stands for id only where there is no id."""
+    get = ({key.lower(): value for key, value in values} | dict(values)).get
+    if kind == "node":
+        document.add_node(get("id"), [item for item in values if item[0] != "id"])
+    else:
+        others = [item for item in values if item[0] not in ("source", "target", "directed")]
+        document.add_edge(get("source"), get("target"), get("directed"), others)

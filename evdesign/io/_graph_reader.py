@@ -32,6 +32,10 @@ _POSITION_NAMES = ("coords", "xy", "xyz", "coord", "aux.coord", "pos", "position
 class GraphReader(SimpleNamespace):
     """The options of `read_graph`, and the route that each kind of file takes."""
 
+    format: str | None
+    weight: str | None
+    label: str | None
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         switches = ("directed", "header", "blanks", "transpose")

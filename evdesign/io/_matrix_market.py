@@ -30,9 +30,8 @@ def read_matrix_market(text: str) -> Array | Sparse:
     _, form, field, symmetry = [*words, "general"][:4] if len(words) > 2 else [""] * 4
     if form not in ("coordinate", "array") or field not in _VALUES or symmetry not in _MIRRORS:
         raise ValueError(f"the Matrix Market banner {banner[:80]!r} is not understood")
-    size_line = re.search(r"(?m)^[ \t]*([^%\s].*)", text)
-    sizes = size_line[1].split() if size_line else []
-    if not size_line or len(sizes) != 2 + (form == "coordinate") or not "".join(sizes).isdecimal():
+    size_line = re.match(r"(?:\s|%.*\n)*+((?:\d{1,18}\b[ \t]*){2,3})(?=\n|$)", text)
+    if not size_line or len(sizes := size_line[1].split()) != 2 + (form == "coordinate"):
         raise ValueError("the Matrix Market size line is missing or faulty")
     rows, columns, *stated = map(int, sizes)
     mirror = _MIRRORS[symmetry]

@@ -21,7 +21,7 @@ def read_adjacency_list(source: Source) -> Edges:
     """Read a node and its neighbours from each line. NetworkX would cut #1 and split (0, 1)."""
     header = NETWORKX_HEADER.match(source.text)
     text = "\n\n\n" + source.text[header.end() :] if header else source.text
-    if re.search(r"(?m)\{('.*)?\}$", text):
+    if re.search(r"(?m)\}$", text):
         raise ValueError("it has attributes, as a multiline adjacency list does; save an edge list")
     bare = re.sub(r"\(.*\)|[#%] .*", "", text)
     separator = source.separator or next((mark for mark in "\t;|," if mark in bare), " ")

@@ -64,9 +64,11 @@ class Table:
         labels = {*labels, *(at for at, name in enumerate(self.row(0)) if names_nodes(name))}
         if not all(is_blank(units[at]) or _NO_UNIT.fullmatch(units[at]) for at in labels):
             return self
-        if not any(is_text(x) and all(map(is_number, below[:, at])) for at, x in enumerate(units)):
+        unnamed = not units[0] and (labels or names_times(self.cells[0, 0]))
+        stated = [at for at, unit in enumerate(units) if is_text(unit) or (unnamed and unit == "-")]
+        if not any(all(map(is_number, below[:, at])) for at in stated):
             return self
-        if units[0] and not any(map(_NO_UNIT.fullmatch, units)):
+        if not (unnamed or any(map(_NO_UNIT.fullmatch, units))):
             doubt(f"skipped line {self.lines[1]} ({listed(units)}) as a row of units")
         return self._with_titles([1])
 

@@ -65,6 +65,14 @@ SAME = {
         BARE, lambda _, line: " ".join(f"{float(cell):.18e}" for cell in line.split(","))
     ),
     "konect": "% sym weighted\n% 5 4 4\n" + BARE.replace(",", " ").replace("\n", " 1136070000\n"),
+    "units": CLEAN.replace("\n", "\n[-],[-],[km]\n", 1),
+    "no unit": CLEAN.replace("\n", "\n,,-\n", 1),
+    "sections": "# part1\n" + BARE.replace(",", " ").replace("\n4", "\n#\n4"),
+    "nested dicts": each_line(
+        BARE,
+        lambda _, line: "{} {} {{'old': {{'weight': 9}}, 'weight': {}}}".format(*line.split(",")),
+    ),
+    "numpy 2": CLEAN.replace("0.5", "np.float64(0.5)"),
     "both ways": CLEAN + "2,1,0.5\n4,30,-3\n",
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -133,6 +141,19 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(file, content, messa
         ('from,to\na,"b\nb,c\nc,d\n', "line 2 opens a quotation"),
         ("Boston Chicago\nChicago New York\n", "line 2 has more cells than line 1"),
         ("0 1 2\n1 2\n2 3\n3 4\n", "line 1 has more cells than line 2"),
+        ("a,\nb,a\nb,c\nc,d\n", "'a' is no edge"),
+        ("New York New Haven 3\nYork Rome 2\nRome Oslo 1\n", "'New York New Haven 3' is no edge"),
+        (
+            "New York San Jose\nNew York Los Angeles\nSan Jose Los Angeles\n",
+            "column 3 holds nodes too",
+        ),
+        ("from,to\na,b\nb,#N/A\n", "line 3 lacks"),
+        ('"from" "to"\n"NA" "ZA"\n"ZA" NA\n', "line 3 lacks"),
+        ("from,to,weight\na,b,heavy\nb,c,1\n", "line 2.*'heavy'"),
+        ("% c\n3 2 1\n2 5\n1 5 3 7\n2 7\n", "METIS"),
+        ("1\n2\n#\n1 2 likes\n", "TGF"),
+        ("# 1\n2\n3\n# 2\n3\n", "LGL"),
+        ("#\n# GMT x\n# \nNew York Rome\nRome\n", "not every node has one line"),
         ("% bip unweighted\n1 1\n1 2\n2 2\n", "bipartite"),
         ("*Vertices 2\n1 a\n2 b\n*Edges\n1 2\n", "Pajek"),
         ("digraph G {\n a -> b;\n}\n", "DOT"),
@@ -221,6 +242,53 @@ def test_another_numeric_column_is_a_weight_only_when_named(file):
     assert graph.adjacency[0, 1] == 1
     assert any("'cost'" in note and "--weight" in note for note in graph.notes)
     assert read_graph(path, weight="cost").adjacency[0, 1] == 4.5
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "edges"),
+    [
+        ("1,2\n#2,3\n3,4\n4,1\n", "1 comment that could be data, from line 2", 3),
+        ("# a b\nb c\nc a\n# c d\n", "2 comments that could be data, from line 1", 2),
+        ("from,to\nhall,NA\nhall,roof\n", "'NA' on line 2", 2),
+        ("a,b\nfrom,to\nc,d\n", "skipped line 1", 1),
+        ("source,target\nsource,a\n", "line 1 could be a header", 1),
+        ("u,v\na,b\n", "line 1.*is read as an edge", 2),
+        ("a,Room # B\na,b\n", "cut from the end of a label", 2),
+        ("hub leaf one\nhub leaf two\n", "column 3 is not used", 1),
+        ("0,5,6\n1,6,7\n2,7,8\n3,5,8\n4,5,7\n", "could number the rows", 5),
+        ("0 1 2\n1 2 0\n", "each column could be one", 1),
+    ],
+)
+def test_what_could_have_been_meant_otherwise_is_reported(file, content, message, edges):
+    with pytest.warns(UserWarning, match=f"input.csv: .*{message}") as caught:
+        graph = read_graph(file(content))
+    assert graph.edges == edges
+    assert caught[0].filename == __file__
+    assert any(note in str(caught[0].message) for note in graph.notes)
+
+
+@pytest.mark.parametrize("separator", " ,\t")
+def test_an_adjacency_list_keeps_lone_nodes_and_odd_labels(file, separator):
+    content = "# a remark\ngw|#1|(0, 1)\n#1|(0, 1)\nlone\n".replace("|", separator)
+    graph = read_graph(file(content, "graph.adjlist"), directed=True)
+    assert graph.labels == ("gw", "#1", "(0, 1)", "lone")
+    assert np.argwhere(graph.adjacency.toarray()).tolist() == [[1, 0], [2, 0], [2, 1]]
+
+
+@pytest.mark.parametrize("rows", [2, 3])
+@pytest.mark.parametrize(("name", "save"), [("index.npy", np.save), ("index.txt", np.savetxt)])
+def test_an_edge_index_has_an_edge_in_each_column(tmp_path, rows, name, save):
+    index = np.array([[0, 1, 2, 3, 0], [1, 2, 3, 0, 2], [0.5, 2, 3, 4, 5]])[:rows]
+    save(tmp_path / name, index)
+    expected = np.zeros((4, 4))
+    expected[index[1].astype(int), index[0].astype(int)] = index[2] if rows == 3 else 1
+    graph = read_graph(tmp_path / name, format="edges", directed=True)
+    np.testing.assert_array_equal(graph.adjacency.toarray(), expected)
+
+
+def test_a_header_above_one_short_row_is_refused(file):
+    with pytest.raises(ValueError, match="line 2 lacks"):
+        read_graph(file("0,2,3\n0\n"), header=True, weight="none")
 
 
 @given(

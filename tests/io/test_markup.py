@@ -98,3 +98,22 @@ def test_positions_of_only_some_nodes_are_not_used(file):
 def test_faulty_markup(file, content, message):
     with pytest.raises(ValueError, match=message):
         read_graph(file(content))
+
+
+def test_gml_keys_that_differ_in_case_are_told_apart(file):
+    path = file("""graph [ node [ ID 1 Label "x" label "a" ] node [ ID 2 label "b" Label "y" ]
+        edge [ source 1 target 2 Target 1 weight 2 Weight NP.FLOAT64(1E-05) ] ]""")
+    graph = read_graph(path)
+    assert (graph.labels, graph.adjacency[0, 1]) == (("a", "b"), 2)
+    graph = read_graph(path, label="Label", weight="Weight")
+    assert (graph.labels, graph.adjacency[0, 1]) == (("x", "y"), 1e-5)
+
+
+def test_each_edge_takes_the_default_of_its_own_graph(file):
+    graph = read_graph(
+        file("""<graphml><graph edgedefault="undirected"><node id="a"><graph edgedefault="directed">
+        <node id="b"/><node id="c"/><edge source="b" target="c"/></graph></node>
+        <edge source="a" target="b"/></graph></graphml>""")
+    )
+    assert graph.labels == ("b", "c", "a")
+    assert graph.adjacency.toarray().tolist() == [[0, 0, 1], [1, 0, 0], [1, 0, 0]]

@@ -18,6 +18,7 @@ LABELLED = {
     "header only": "a,b,c\n0,1.5,0\n2,0,-3\n0,4,5\n",
     "spreadsheet": "Flows;;;\n;;;\n;a;b;c\na;0;1,5;0\nb;2;0;-3\nc;0;4;5\n",
     "title of two cells": "Year,of,,\n,a,b,c\na,0,1.5,0\nb,2,0,-3\nc,0,4,5\n",
+    "pivot table": ",w,w,w\nsource,a,b,c\ntarget,,,\na,0,1.5,0\nb,2,0,-3\nc,0,4,5\n",
     "tabs": "\ta\tb\tc\na\t0\t1.5\t0\nb\t2\t0\t-3\nc\t0\t4\t5\n",
     "r without column names": '"","V1","V2","V3"\n"a",0,1.5,0\n"b",2,0,-3\n"c",0,4,5\n',
 }
@@ -203,6 +204,7 @@ def test_a_target_must_fit_the_graph(file):
         "0,1\n0.5,1\n0.5,0\n1,0\n",
         "1,0\n0.5,0\n0.5,1\n0,1\n",
         "Low pass\nGain;Note;Frequency\n1;a;0\n1;b;0,5\n0;c;0,5\n0;d;1\n",
+        "frequency,gain\n[1],[-]\n0,1\n0.5,1\n0.5,0\n1,0\n",
         "lambda h(lambda)\n0 1\n0.5 1\n0.5 0\n1 0\n",
     ],
 )
@@ -221,6 +223,8 @@ def test_a_complex_response(file):
     [
         ("frequency,gain (dB)\n0,0\n1,-40\n", "decibels"),
         ("0,1\n1,0\n0,2\n", "frequency 0 has different gains"),
+        ("frequency,gain\nHz,dB\n0,0\n1,-40\n", "decibels"),
+        ("0,1\n1,9.96921e36\n", "line 2.*fill value"),
         ("0,1\n", "at least two"),
         ("0,1,2\n1,2,3\n", "two columns"),
     ],

@@ -50,6 +50,10 @@ def test_each_layout_is_read_and_kept(file, tmp_path, labels, content):
         "Report,,\nExported:,2020\n\nb,a,c\n2.5,1.5,-3.5\n5.5,4.5,6.5\n",
         "# b,a,c\n2.5 1.5 -3.5\n5.5 4.5 6.5\n",
         "Report of May\nnode,mon,tue\nc,-3.5,6.5\na,1.5,4.5\nb,2.5,5.5\n",
+        "time,a,b,c\nUTC,K,K,[K]\n08:00,1.5,2.5,-3.5\n09:00,4.5,5.5,6.5\n",
+        "node,mon,tue\n,°C,°C\nc,-3.5,6.5\na,1.5,4.5\nb,2.5,5.5\n",
+        "node,a,b,c\ntime,,,\n08:00,1.5,2.5,-3.5\n09:00,4.5,5.5,6.5\n",
+        ",mean,mean\n,temp,temp\nday,mon,tue\nsite,,\nc,-3.5,6.5\na,1.5,4.5\nb,2.5,5.5\n",
         "Site:,north,\nnode,mon,tue\nc,-3.5,6.5\na,1.5,4.5\nb,2.5,5.5\n",
     ],
 )
@@ -97,6 +101,11 @@ def test_one_column_with_decimal_commas(file):
         (LETTERS, "a,b,c\n1,5,2,5,3,5\n", "line 2 has more cells"),
         (LETTERS, "time,a,b,c\n0,1,2,3\nTotal,1,2,3\n", "line 3.*summary"),
         (LETTERS, "value\n1,5\n2,5\n3,5\n", "one number or two.*--decimal"),
+        (LETTERS, "day,a,b,c\nmon,,,\ntue,1,2,3\n", "line 2.*is empty"),
+        (LETTERS, "a,b,c\n,-,-\n1,2,3\n", "line 2, column 'a' is empty"),
+        (LETTERS, "a,b,c\n1,--,3\n", "line 2, column 'b' holds '--'"),
+        (LETTERS, "a,b,c\n1,2,3\n1,9.96921e+36,3\n", "line 3, column 'b'.*fill value"),
+        (LETTERS, "a,b,c\n280,281,-999\n", "line 2, column 'c' holds -999, the fill value"),
         (LETTERS, "a,b,c\n", "no data"),
         (LETTERS, "1,2\n3,4\n", "2 rows and 2 columns.*3 nodes"),
         (LETTERS, "node,x,y\na,1,bad\nb,2,3\nc,3,4\n", "line 2.*'bad'"),
@@ -184,3 +193,27 @@ def test_a_failed_write_leaves_the_earlier_output(file, tmp_path, monkeypatch):
         write_signals(earlier, table.values, like=table)
     assert earlier.read_text() == "earlier"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["input.csv", "out.csv"]
+
+
+@pytest.mark.parametrize("content", ["#1,gw\n1,2\n", "gw,2\n#1,1\n"])
+def test_a_line_that_starts_with_a_node_is_no_comment(file, content):
+    assert read_signals(file(content), ["#1", "gw"]).values.tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fill"), [("f4", 9.969209968386869e36), ("f4", 1e20), ("f8", 1e20), ("i2", -32767)]
+)
+def test_the_fill_value_of_an_array_is_named(tmp_path, dtype, fill):
+    np.save(tmp_path / "x.npy", np.array([[280, 281], [282, fill], [283, 284]], dtype))
+    with pytest.raises(ValueError, match=r"entry \[1, 1\].*fill value"):
+        read_signals(tmp_path / "x.npy", LETTERS)
+
+
+def test_a_value_among_its_like_is_no_fill_value(file):
+    assert read_signals(file("a,b,c\n-999,-500,3\n"), LETTERS).values[0] == -999
+
+
+def test_masked_values_are_not_written(file, tmp_path):
+    table = read_signals(file("a,b,c\n1,2,3\n"), LETTERS)
+    with pytest.raises(ValueError, match=r"masked entries, at \[1, 0\]"):
+        write_signals(tmp_path / "out.csv", np.ma.masked_equal(table.values, 2), like=table)
