@@ -104,8 +104,8 @@ def test_a_small_search_that_falls_short_gives_way_to_the_tree():
 
 
 def test_a_long_thin_graph_needs_no_search():
-    result = ev.design(nx.path_graph(60), CONSENSUS, "tev", tolerance=1e-20)
-    assert (result.order, result.solver) == (59, "relay")
+    result = ev.design(nx.path_graph(160), CONSENSUS, "tev", tolerance=1e-20)
+    assert (result.order, result.solver) == (159, "relay")
 
 
 def test_a_loose_tolerance_leaves_the_remote_nodes_out(large):

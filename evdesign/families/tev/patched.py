@@ -35,6 +35,8 @@ class PatchedTask(TappedWeights):
     ----------
     floor : float
         The mean share of the targets that lies out of reach.
+    cover : Cover
+        The targets within reach, each of unit size.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class PatchedTask(TappedWeights):
         dtype = np.result_type(shift.matrix.dtype, reach.matrices[0].dtype, *outputs)
         super().__init__(shift, units, dtype)
         targets = [matrix / unit for matrix, unit in zip(reach.matrices, units, strict=True)]
-        self._cover = Cover.of(shift, reach.pattern, targets, order)
+        self.cover = Cover.of(shift, reach.pattern, targets, order)
         self._order, self._matrices = order, reach.matrices
 
     def cev(self, deadline: Deadline) -> Tapped:
@@ -81,7 +83,7 @@ class PatchedTask(TappedWeights):
 
     def objective(self, memory: Array, dtype: np.dtype) -> Patchwork:
         """What the optimiser lowers. It counts a miss on `exact_on` like any other error."""
-        cover, options = self._cover, self._options
+        cover, options = self.cover, self._options
         if self._exact is not None:
             outputs = self._exact.outputs / self.units[:, None, None]
             cover = cover.also_on(self._exact.signals, outputs)
@@ -135,7 +137,7 @@ class PatchedTask(TappedWeights):
 
     def _errors(self, tapped: Tapped) -> Array:
         """Each target's NSE, as far as the patches know the target."""
-        patchwork = Patchwork(self._cover, tapped.memory, self.dtype, mapper=self._mapper)
+        patchwork = Patchwork(self.cover, tapped.memory, self.dtype, mapper=self._mapper)
         return self._bounds + patchwork.errors(tapped.point)[0] * self.units**2 / self._energies
 
 

@@ -14,10 +14,10 @@ from evdesign.fitting.options import Options
 from evdesign.fitting.rank_one import RankOne
 from evdesign.fitting.scoring import Draft
 
-# On problems this small the dense search is quick, and often exact at the diameter itself.
-_SMALL_NODES, _SMALL_ORDER = 300, 16
-_SEARCH_REACHES = 1e-9  # on larger ones it gets no further
-_EXACT = 1e-22
+# Up to this many rounds × N² the dense search is quick, and often exact at the diameter itself.
+_SMALL = 2**21
+_SEARCH_REACHES = 1e-9  # on larger problems it gets no further
+_EXACT = 1e-24
 _PLANNING_SHARE = 0.25  # of the time limit
 
 
@@ -36,7 +36,7 @@ def design_rank_one(
     searches = _searches(goal, orders, options)
     for order in orders:
         found = next(searches) if _is_small(goal, order, options) else None
-        if found and (found.status == "interrupted" or _nse(found, goal) <= _EXACT):
+        if found and _is_final(found, goal):
             yield found
             continue
         relays = Relays(goal, target, order, planning, options.seed)
@@ -58,8 +58,14 @@ def orders_to_search(goal: Goal, relayed: int, options: Options) -> list[int]:
 
 
 def _is_small(goal: Goal, order: int, options: Options) -> bool:
-    is_quick = goal.shift.nodes <= _SMALL_NODES and order <= _SMALL_ORDER
-    return is_quick and not is_local(goal, options)
+    return order * goal.shift.nodes**2 <= _SMALL and not is_local(goal, options)
+
+
+def _is_final(found: Draft, goal: Goal) -> bool:
+    """A search that time cut short may be exact only by way of large weights."""
+    if found.status in ("interrupted", "tolerance met"):
+        return True
+    return found.status != "time limit" and _nse(found, goal) <= _EXACT
 
 
 def _searches(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
@@ -90,8 +96,7 @@ def _better(
         return found
     if found is None:
         return relay
-    is_enough = found.status == "tolerance met" and order < relays.tree_order
-    if is_enough or _nse(found, goal) <= _nse(relay, goal):
+    if relay.status != "exact" and _nse(found, goal) <= _nse(relay, goal):
         return found
     return replace(relay, status="interrupted") if found.status == "interrupted" else relay
 

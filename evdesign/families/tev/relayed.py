@@ -55,11 +55,6 @@ class Relays:
             self._interrupted = True
 
     @property
-    def tree_order(self) -> float:
-        """The rounds up a tree and down again. Infinite if one-way links leave it no root."""
-        return max((p.complete[0].order if p.complete else np.inf for p in self._pieces), default=1)
-
-    @property
     def advice(self) -> str:
         """Which order would do, or why none of the relays does."""
         if not all(piece.complete for piece in self._pieces):
@@ -81,8 +76,8 @@ class Relays:
         def meets(order: int) -> bool:
             return self.floor + sum(piece.best(order)[0] for piece in self._pieces) <= tolerance
 
-        last = min(self.tree_order, 2 * self._goal.shift.nodes, most or np.inf)
-        order = bisect_left(range(int(last) + 1), True, lo=1, key=meets)
+        last = most or 2 * self._goal.shift.nodes
+        order = bisect_left(range(last + 1), True, lo=1, key=meets)
         return order if order <= last else None
 
     def draft(self, order: int) -> Draft:
