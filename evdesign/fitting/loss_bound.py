@@ -4,15 +4,36 @@ Node i knows nothing of x_j unless a chain of arrived messages leads from j to i
 expected NSE is at least Σ |H_ij|² · Pr(no chain) / ‖H‖²_F.
 """
 
+import threading
 from collections.abc import Iterator
+from itertools import islice
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from evdesign._base.types import Array, Sparse
+from evdesign.fitting.goal import Goal
 
 # The runs that are simulated side by side hold about this many pairs of nodes in all.
 _PAIRS = 2**24
 _FEWEST_RUNS, _MOST_RUNS = 4, 20_000
+
+# The orders and families of a sweep share one simulation: the bounds so far, and the rest.
+_runs: WeakKeyDictionary[Goal, dict[bytes, tuple[list[float], Iterator[float]]]]
+_runs = WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def loss_bound(goal: Goal, loss: Array, order: int) -> float:
+    """The bound after `order` rounds, for a chance at each entry of the shift's support."""
+    with _lock:
+        fresh: list[float] = []
+        start = fresh, loss_bounds(goal.shift.support, loss, goal.matrix)
+        # Taken out meanwhile, so that Ctrl-C leaves no half-run simulation behind.
+        known, rest = _runs.setdefault(goal, {}).pop(loss.tobytes(), start)
+        known += islice(rest, max(order + 1 - len(known), 0))
+        _runs[goal][loss.tobytes()] = known, rest
+    return max(known[order], goal.bound(order))
 
 
 def loss_bounds(support: Sparse, loss: Array, target: Array) -> Iterator[float]:

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from evdesign.filters.base import energy
 from evdesign.filters.moments import expected_error
 from evdesign.fitting.catalogue import takers
 from evdesign.fitting.goal import Goal
-from evdesign.fitting.loss_bound import loss_bounds
+from evdesign.fitting.loss_bound import loss_bound
 from evdesign.fitting.options import Options
 from evdesign.fitting.rows import Cost
 from evdesign.result import Result
@@ -120,10 +119,7 @@ def _on_lossy_links(
         details[name] = error / energy(cost.coloured(target))
 
     def limit() -> float:
-        estimate = next(
-            islice(loss_bounds(shift.support, options.loss, target), fitted.order, None)
-        )
-        return min(max(estimate, goal.bound(fitted.order)), expected)
+        return min(loss_bound(goal, options.loss, fitted.order), expected)  # it is an estimate
 
     return {"expected_nse": expected, "loss_bound": limit}
 
