@@ -47,7 +47,7 @@ def guess_format(table: Table) -> str:
         shape = f"its {len(table.cells)} rows and {table.width} columns are not a square of numbers"
         raise unclear(f"this looks like a matrix, but {shape}", format=("edges", "adjlist"))
     sample = table.cells[:200, :2]
-    weighted = any(column_key(name) in WEIGHT_NAMES for name in table.row(0))
+    weighted = not like_matrix and any(column_key(name) in WEIGHT_NAMES for name in table.row(0))
     if mostly_numbers(sample[:, 1:]) and any(map(is_fraction, sample.flat)) and not weighted:
         fault = "the first two columns hold fractions, so they are more likely positions than ids"
         raise unclear(fault, neighbours=5, radius=1, format="edges")

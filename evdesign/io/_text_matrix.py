@@ -30,7 +30,7 @@ def matrix_frame(table: Table) -> tuple[Table, bool, bool] | None:
         above = beside = not is_number(corner)
         if above and corner and mostly_numbers(cells[1:, 0]) and not _labels_agree(table):
             above = beside = any(map(is_text, cells[0, 1:]))  # else the corner is a faulty cell
-    elif surplus == 1 and (_could_be_labels(table.row(0)) or _is_numbered_triangle(cells)):
+    elif surplus == 1 and (_could_be_labels(table.row(0)) or _is_headed_by_ids(cells)):
         above, beside = True, False
     elif surplus == -1 and _could_be_labels(list(cells[:, 0])):
         above, beside = False, True
@@ -101,11 +101,13 @@ def _labels_agree(table: Table) -> bool:
     return 2 * len(rows & columns) > len(rows) == table.width - 1
 
 
-def _is_numbered_triangle(cells: Array) -> bool:
-    """Whether 0, 1, 2 or 1, 2, 3 heads a symmetric block, which as edges would be no graph."""
-    block = cells[1:]
-    numbers = list(cells[0]) in (["0", "1", "2"], ["1", "2", "3"])
-    return numbers and bool((block == block.T).all()) and len(set(block.diagonal())) == 1
+def _is_headed_by_ids(cells: Array) -> bool:
+    """Whether integers head a block of fractions, or a symmetric one that as edges is no graph."""
+    ids, block = list(cells[0]), cells[1:]
+    if len(set(ids)) == len(ids) > 3 and all(map(is_integer, ids)):
+        return not any(map(is_integer, block.flat))
+    counting = ids in (["0", "1", "2"], ["1", "2", "3"])
+    return counting and bool((block == block.T).all()) and len(set(block.diagonal())) == 1
 
 
 def _could_be_labels(cells: list[str]) -> bool:

@@ -232,3 +232,12 @@ def test_a_complex_response(file):
 def test_a_faulty_response(file, content, message):
     with pytest.raises(ValueError, match=message):
         read_response(file(content))
+
+
+@pytest.mark.parametrize("labels", ["1,8,0,2", "source,sink,b,a", "d,c,b,a"])
+def test_labels_above_a_symmetric_matrix_of_fractions(file, labels):
+    rows = "0.0,0.5,0.0,1.0\n0.5,0.0,2.5,0.0\n0.0,2.5,0.0,0.0\n1.0,0.0,0.0,0.0\n"
+    graph = read_graph(file(f"{labels}\n{rows}"))
+    order = [graph.labels.index(label) for label in labels.split(",")]
+    expected = np.loadtxt(rows.splitlines(), delimiter=",")
+    np.testing.assert_array_equal(graph.adjacency.toarray()[np.ix_(order, order)], expected)

@@ -127,8 +127,6 @@ def outcome(graph, write, path):
 
 
 def outcomes(name, write, pools, folder):
-    if "frame" in repr(write) or name.startswith(("matrix", "pivot")):
-        pytest.importorskip("pandas")
     rng = np.random.default_rng(list(name.encode()))
     labels = list(pools.values())
     graphs = (random_graph(rng, labels[at % len(labels)]) for at in range(GRAPHS_FOR_EACH_WRITER))
