@@ -1,7 +1,9 @@
 """A specification: a gain for each band of frequencies, and how far a filter may miss it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +25,7 @@ class Bands(Response):
         The gain of each band, and the largest error allowed in it.
     """
 
+    function: Callable[[Any], Any] = field(repr=False, compare=False)
     edges: tuple[tuple[float, float], ...]
     gains: tuple[float, ...]
     ripples: tuple[float, ...]
@@ -65,8 +68,8 @@ def bands(edges: ArrayLike, gains: ArrayLike, ripples: ArrayLike) -> Bands:
     if not levels.any():
         raise ValueError("gains are all zero, so there is nothing to design")
     return Bands(
-        tabulated(pairs.ravel(), np.repeat(levels, 2)).function,
-        "bands",
+        function=tabulated(pairs.ravel(), np.repeat(levels, 2)).function,
+        name="bands",
         edges=tuple((low, high) for low, high in pairs.tolist()),
         gains=tuple(levels.tolist()),
         ripples=tuple(allowed.tolist()),
