@@ -7,18 +7,28 @@ from evdesign.formulations.invariant import SICEVProblem, SIEVAProblem, SIEVStep
 from evdesign.formulations.linear import CEVProblem, FIRProblem, NVProblem
 from evdesign.formulations.prony import PronyProblem, ShanksProblem
 from evdesign.formulations.weights import Weights
+from evdesign.formulations.worst_case import (
+    CEVWorstCaseProblem,
+    FIRWorstCaseProblem,
+    NVWorstCaseProblem,
+    WorstCaseProblem,
+)
 
 __all__ = [
     "ARMAProblem",
     "CEVProblem",
+    "CEVWorstCaseProblem",
     "DesignProblem",
     "EVStepProblem",
     "FIRProblem",
+    "FIRWorstCaseProblem",
     "NVProblem",
+    "NVWorstCaseProblem",
     "PronyProblem",
     "SICEVProblem",
     "SIEVAProblem",
     "SIEVStepProblem",
     "ShanksProblem",
     "Weights",
+    "WorstCaseProblem",
 ]
