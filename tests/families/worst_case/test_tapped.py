@@ -1,0 +1,62 @@
+"""The worst-case ``tev`` design."""
+
+import numpy as np
+import pytest
+
+import evdesign as ev
+from evdesign._base.progress import Deadline
+from evdesign.fitting.corridor import corridor_of
+from evdesign.fitting.goal import Goal
+from evdesign.solvers import minimax, tapped_minimax
+from evdesign.solvers.search import Search
+from tests.families.worst_case.cases import LOW, MEDIUM, MIDDLE, SMALL, achieved, magnetic
+
+
+@pytest.fixture(autouse=True)
+def short_rounds(monkeypatch):
+    monkeypatch.setattr(tapped_minimax, "_STEPS_A_ROUND", 12)
+    monkeypatch.setattr(tapped_minimax, "_BUDGET_SHARE", 0)
+    monkeypatch.setattr(tapped_minimax, "_PATIENCE", 3)
+    monkeypatch.setattr(minimax, "_TIGHT", 0.05)
+
+
+def test_it_beats_cev_and_reports_the_stored_filter():
+    tev, cev = (ev.design(MEDIUM, LOW, family, 3) for family in ("tev", "cev"))
+    ripples, gap_gain = achieved(MEDIUM, LOW, tev.filter)
+    assert tev.ripples == pytest.approx(ripples)
+    assert gap_gain <= LOW.cap
+    ratio = tev.details["ripple_ratio"]
+    assert tev.details["ratio_bound"] <= ratio < 0.7 * cev.details["ratio_bound"]
+    again = ev.design(MEDIUM, LOW, "tev", 3, initial=tev, time_limit=1e-9)
+    assert again.details["ripple_ratio"] <= ratio * (1 + 1e-9)
+
+
+def test_one_round_is_cev():
+    tev, cev = (ev.design(SMALL, LOW, family, 1) for family in ("tev", "cev"))
+    assert dict(tev.details) == pytest.approx(dict(cev.details))
+
+
+def test_the_bound_is_that_of_locality():
+    path = ev.Shift.from_adjacency(np.eye(6, k=1) + np.eye(6, k=-1))
+    swap = np.eye(6)[::-1]  # its ends are 5 hops apart, so no filter beats the zero filter
+    result = ev.design(path, swap, "tev", 2, norm="spectral")
+    assert 0.9 < result.details["spectral_bound"] <= 1 + 1e-9
+    assert result.details["spectral_nse"] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_complex_bank_shares_its_diffusion():
+    shift = magnetic(9)
+    bank = ev.design_bank(shift, [LOW, MIDDLE], "tev", order=2)
+    assert bank.messages == bank.results[0].messages
+    for spec, result in zip((LOW, MIDDLE), bank.results, strict=True):
+        assert result.ripples == pytest.approx(achieved(shift, spec, result.filter)[0])
+
+
+def test_the_gradient_is_that_of_the_stand_in():
+    shift, random = magnetic(), np.random.default_rng(0)
+    corridors = [corridor_of(Goal(shift, spec)) for spec in (LOW, MIDDLE)]
+    cascade = tapped_minimax.WorstCascade(shift.support, corridors, np.r_[1, 2], np.zeros(2), map)
+    point, step = random.normal(0, 0.3, (2, 2, 3, shift.support.nnz, 2)).view(complex)[..., 0]
+    point = cascade.solve(point, 0, Search("", Deadline(0), False), 0, False).point
+    rise = cascade.evaluate(point + 1e-6 * step)[0] - cascade.evaluate(point - 1e-6 * step)[0]
+    assert rise / 2e-6 == pytest.approx(2 * np.vdot(cascade.evaluate(point)[1], step).real, 1e-4)
