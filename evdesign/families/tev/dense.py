@@ -6,40 +6,43 @@ the design with its penalties and constraints, and ``cev`` itself is the filter 
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
 from evdesign._base.progress import Deadline
 from evdesign.errors import InfeasibleError
 from evdesign.families.linear import design_many
+from evdesign.families.tev.lossy import OnLossyLinks
+from evdesign.families.tev.perfect import OnPerfectLinks
 from evdesign.families.tev.tapped import Candidate, TappedTask
 from evdesign.families.tev.weights import Tapped
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
-from evdesign.fitting.rows import Cost
 from evdesign.fitting.scoring import Draft
 from evdesign.fitting.starts import check_search_size
-from evdesign.solvers.cascade import Cascade
-from evdesign.solvers.gather import gatherings
-from evdesign.solvers.search import (
-    DECAY,
-    NEAR_BOUND,
-    ROUNDING,
-    Search,
-    early_stop,
-    step_budget,
-    workers,
-)
+from evdesign.solvers.search import NEAR_BOUND, ROUNDING, Search, early_stop, step_budget, workers
 
-_GATHERED_DECAY = 100.0  # few sums leave many weights free, and small ones converge faster
-_FRESH_STARTS = 3
-_GATHERINGS = 2
 _ALTERNATIONS = 2
 # A `cev` filter that is good enough, with weights no larger than this, needs no search.
 _SMALL_WEIGHT = 2.0
+# A design takes at least this many times as long as `cev`: for `cev`, a step and the read-out.
+_LEAST_TIMES_CEV = 3
+# Multiplications in a `cev` design that is quick enough to run under any time limit.
+_QUICK_WORK = 6e9
+# Under loss, `cev` searches too, for this share of a time limit.
+_CEV_SHARE = 0.1
+
+
+class _Rival(NamedTuple):
+    """The ``cev`` filter of an order, or None if it is infeasible, and the time that it took."""
+
+    order: int
+    candidate: Candidate | None
+    seconds: float
 
 
 def design_tev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
@@ -50,168 +53,144 @@ def design_tev_many(
     goals: Sequence[Goal], orders: Sequence[int], options: Options
 ) -> Iterator[list[Draft]]:
     """For each order, one draft for each goal, all on one diffusion."""
+    deadline = Deadline(options.time_limit)
     if options.solver == "lbfgs":
         options = replace(options, solver="auto")
-    random = np.random.default_rng(options.seed)
-    task = TappedTask(goals, options)
-    warm = None if options.initial is None else task.read_start(options.initial, orders[0])
-    # Idle rounds keep a filter's error, but might break the user's terms.
-    can_lengthen = options.constraints is None and options.penalty is None
-    best = earlier = None
+    if options.loss is not None:
+        options = replace(options, executor=None)
+        if not options.loss.any() and options.repeats is None:
+            options = replace(options, loss=None)
+    check_search_size("tev", goals[0].shift.nodes, orders[0], 1 + len(goals))
+    designer = _Designer(TappedTask(goals, options), orders[0])
     for order in orders:
-        check_search_size("tev", task.shift.nodes, order, 1 + len(goals))
-        if best is not None and can_lengthen:
-            earlier = task.candidate(task.lengthen(best.tapped, order), best.drafts)
-        with workers(task.shift.nodes) as task.mapper:
-            best, warm = _design_order(task, order, earlier, warm, random)
+        check_search_size("tev", goals[0].shift.nodes, order, 1 + len(goals))
+        with workers(goals[0].shift.nodes) as designer.task.mapper:
+            best = designer.design(order, deadline)
         yield best.drafts
+        deadline = Deadline(options.time_limit)
 
 
-def _rival(task: TappedTask, order: int, earlier: Candidate | None) -> Candidate | None:
-    """The filter to beat: ``cev``, or the one of the order before."""
-    try:
-        drafts = next(design_many("cev", task.goals, [order], task.options))
-    except InfeasibleError:
-        return earlier  # another diffusion may meet the constraints
-    cev = task.candidate(task.unpack([draft.filter for draft in drafts]), drafts)
-    return earlier if earlier is not None and earlier.score <= cev.score else cev
+class _Designer:
+    """Designs one order after another. Each starts from the one before, and must beat it."""
 
+    def __init__(self, task: TappedTask, first_order: int) -> None:
+        self.task, options = task, task.options
+        route = OnPerfectLinks if options.loss is None else OnLossyLinks
+        self._route = route(task, np.random.default_rng(options.seed))
+        self._best: Candidate | None = None
+        self._warm: Tapped | None = None  # the optimiser's own best, before any read-out step
+        if options.initial is not None:
+            steps = len(options.repeats_for(first_order) or range(first_order))
+            self._warm = task.read_start(options.initial, steps)
 
-def _design_order(
-    task: TappedTask,
-    order: int,
-    earlier: Candidate | None,
-    warm: Tapped | None,
-    random: np.random.Generator,
-) -> tuple[Candidate, Tapped | None]:
-    """Return the best filter of this order, and the optimiser's own, to start the next."""
-    options, started = task.options, time.monotonic()
-    rival, floor = _rival(task, order, earlier), task.floor(order)
-    tolerance = options.tolerance if task.is_plain else None
-    if rival is not None and np.abs(rival.tapped.point).max() <= _SMALL_WEIGHT * (1 + 1e-9):
-        status = early_stop(rival.score, floor, tolerance)
-        if status:
-            return rival.finish(status, [rival.score]), warm
+    def design(self, order: int, deadline: Deadline) -> Candidate:
+        cev = self._affordable_cev(order, deadline)
+        self._best = best = self._design(cev, deadline)
+        if cev.order == order:
+            return best
+        (status, history) = best.drafts[0].status, best.drafts[0].history
+        note = f"the time limit was too short to design more than {cev.order} rounds; the rest idle"
+        status = "time limit" if status in ("stalled", "at the bound") else status
+        return self._lengthened(best, order).finish(status, history, note)
 
-    # The closing read-out step takes about as long as `cev` just did.
-    spent = time.monotonic() - started
-    deadline = Deadline(options.time_limit and max(options.time_limit - 2.5 * spent, 0))
-    to_beat = rival.score if rival is not None and task.is_plain else np.inf
-    search = Search(f"tev, order {order}", deadline, options.progress, floor, tolerance, to_beat)
-    found = _optimise(task, order, search, warm, random)
-    if rival is not None and search.is_behind and search.status in ("stalled", "step limit"):
-        # As on a smooth target, where random starts are slow to reach what `cev` has at once.
-        budget = step_budget(found.point.size * task.shift.nodes, options.time_limit) / 2
-        steps = search.descent(task.cascade(rival.tapped.memory), rival.tapped.point, 0.0)
-        search.follow(steps, len(search.history) + budget)
-        if search.point is not found.point:
-            found = Tapped(search.point, rival.tapped.memory)
-    try:
-        own = _finish(task, found, search, deadline, has_rival=rival is not None)
-    except KeyboardInterrupt:
-        search.status = "interrupted"
-        own = None if options.needs_cone_solver else task.candidate(found)
-        if own is None and rival is None:
-            raise
-    if own is None or (rival is not None and own.score > max(rival.score, 100 * ROUNDING)):
-        assert rival is not None
-        source = "the filter of the order before" if rival is earlier else "the cev filter"
+    def _affordable_cev(self, order: int, deadline: Deadline) -> _Rival:
+        """``cev`` at the highest order that can be designed in time, judged by a quick one."""
+        task, options = self.task, self.task.options
+        # Idle rounds might break the user's terms. Under loss, cev keeps to a time limit itself.
+        if options.time_limit is None or task.has_user_terms or options.loss is not None:
+            return self._cev(order)
+        known = [self._warm, self._best and self._best.tapped]
+        least = max((sum(each.counts) for each in known if each is not None), default=1)
+        work = {each: self._cev_work(each) for each in range(min(least, order), order + 1)}
+        first = max((each for each in work if work[each] <= _QUICK_WORK), default=min(work))
+        quick = self._cev(first)
+        most = work[first] * deadline.remaining / (_LEAST_TIMES_CEV * quick.seconds)
+        highest = max((each for each in work if work[each] <= most), default=first)
+        return self._cev(highest) if highest > first else quick
+
+    def _cev_work(self, order: int) -> float:
+        """The multiplications in the rows' least-squares problems."""
+        shift = self.task.shift
+        unknowns, equations = order * np.diff(shift.support.indptr), (shift.hops <= order).sum(1)
+        return float(equations * unknowns @ np.minimum(equations, unknowns).astype(float))
+
+    def _cev(self, order: int) -> _Rival:
+        task, started, candidate = self.task, time.perf_counter(), None
+        limit = task.options.time_limit
+        options = replace(task.options, time_limit=limit and _CEV_SHARE * limit)
+        with suppress(InfeasibleError):  # another diffusion may meet the constraints
+            drafts = next(design_many("cev", task.goals, [order], options))
+            candidate = task.candidate(task.unpack([draft.filter for draft in drafts]), drafts)
+        return _Rival(order, candidate, time.perf_counter() - started)
+
+    def _lengthened(self, shorter: Candidate, order: int) -> Candidate:
+        return self.task.candidate(self._route.lengthened(shorter.tapped, order), shorter.drafts)
+
+    def _design(self, cev: _Rival, deadline: Deadline) -> Candidate:
+        task, options, order = self.task, self.task.options, cev.order
+        rival, source = cev.candidate, "the cev filter"
+        if self._best is not None and not task.has_user_terms:
+            earlier = self._lengthened(self._best, order)
+            if rival is None or earlier.score <= rival.score:
+                rival, source = earlier, "the filter of the order before"
+        floor, tolerance = task.floor(order), options.tolerance if task.is_plain else None
+        if rival is not None and np.abs(rival.tapped.point).max() <= _SMALL_WEIGHT * (1 + 1e-9):
+            status = early_stop(rival.score, floor, tolerance)
+            if status:
+                return rival.finish(status, [rival.score])
+
+        # The closing read-out step takes up to about as long as `cev` did.
+        early = Deadline(options.time_limit and max(deadline.remaining - 1.5 * cev.seconds, 0))
+        to_beat = rival.score if rival is not None and task.is_plain else np.inf
+        search = Search(f"tev, order {order}", early, options.progress, floor, tolerance, to_beat)
+        with search:
+            self._route.optimise(search, order, self._warm, rival and rival.tapped)
+        own = None
+        if search.history:
+            self._warm = search.point
+            with search, suppress(*[InfeasibleError] * (rival is not None)):
+                for own in self._finishes(search, deadline):  # noqa: B007  (Ctrl-C keeps the latest)
+                    pass
+        if own is not None and (rival is None or own.score <= max(rival.score, 100 * ROUNDING)):
+            return own.finish(search.status, search.history)
+        if rival is None:
+            raise KeyboardInterrupt
         note = f"the search did not improve on {source}, so these are its weights"
-        return rival.finish(search.status, [rival.score], note), found
-    return own.finish(search.status, search.history), found
+        return rival.finish(search.status, [rival.score], note)
 
-
-def _optimise(
-    task: TappedTask, order: int, search: Search, warm: Tapped | None, random: np.random.Generator
-) -> Tapped:
-    """Try a gathering, the warm start, then fresh starts, for as long as runs stall."""
-    # A search that is behind at half-time leaves the rest of its time to the start from the rival.
-    half_time = Deadline(task.options.time_limit and task.options.time_limit / 2)
-
-    def gives_way() -> bool:
-        return search.is_behind and half_time.passed
-
-    _gather(task, order, search, random)
-    best, taken = Tapped(search.point, np.zeros(order)), len(search.history)
-    for start in ([] if warm is None else [warm]) + [task.blank()] * _FRESH_STARTS:
-        if search.finished or gives_way():
-            break
-        point, memory, _ = task.lengthen(start, order, random)
-        budget = taken + step_budget(point.size * task.shift.nodes, task.options.time_limit)
-        steps = search.descent(task.cascade(memory), point, _decay(task))
-        search.follow(takewhile(lambda _: not gives_way(), steps), budget)
-        if search.point is not best.point:
-            best = Tapped(search.point, memory)
-    return best
-
-
-def _gather(task: TappedTask, order: int, search: Search, random: np.random.Generator) -> None:
-    """For a rank-one target within reach, fix the first rounds and optimise the rest."""
-    options = task.options
-    if len(task.goals) > 1 or task.floor(order) > ROUNDING or options.initial is not None:
-        return
-    if options.ridge or options.noise or options.covariance is not None:
-        return
-    for plan in islice(gatherings(task.shift, task.targets[0], order, random), _GATHERINGS):
-        first = np.pad(plan.diffusion[:, None], [(0, 0), (0, 1), (0, 0)])
-        point, memory, _ = task.lengthen(task.blank(), order - len(first), random)
-        rest = Cascade(
-            task.shift.support, plan.wanted[None], memory, Cost(colour=plan.inputs),
-            tapped=True, mapper=task.mapper,
-        )  # fmt: skip
-        steps = search.descent(rest, point, _GATHERED_DECAY)
-        budget = step_budget(point.size * plan.inputs.shape[1], options.time_limit)
-        # A plan that works converges fast, so a slow one is given up early.
-        search.follow(
-            ((np.concatenate([first, later]), error) for later, error in steps),
-            len(search.history) + budget,
-            least_gain=0.1,
-        )
-        if search.finished:
+    def _finishes(self, search: Search, deadline: Deadline) -> Iterator[Candidate]:
+        """Apply the read-out step, and yield ever better filters."""
+        task, options = self.task, self.task.options
+        found = self._levelled(search.point)
+        if not options.needs_cone_solver:
+            own = task.candidate(task.made_exact(found))
+            yield own
+            if search.status != "interrupted" and not deadline.passed:
+                read = task.read_out(found)
+                merit = partial(_merit, task.floor(sum(found.counts)))
+                yield min(own, read, key=merit) if task.is_plain else read
             return
-
-
-def _finish(
-    task: TappedTask, found: Tapped, search: Search, deadline: Deadline, has_rival: bool
-) -> Candidate | None:
-    """Apply the read-out step. Return None if it is infeasible on this diffusion."""
-    if task.options.noise:
-        found = task.levelled(found)
-    if task.is_plain:
-        own = task.candidate(found)
-        if search.status == "interrupted":
-            return own
-        return min(own, task.read_out(found), key=partial(_merit, task.floor(len(found.memory))))
-    try:
         own = task.read_out(found)
-        for _ in range(_ALTERNATIONS if task.options.needs_cone_solver else 0):
-            if deadline.passed or search.status == "interrupted":
-                break
+        yield own
+        for _ in range(_ALTERNATIONS):
+            if search.deadline.passed or search.status == "interrupted":
+                return
             # The optimiser knew nothing of the sparsity or the constraints: let Φ adapt to them.
-            inner = Search("tev, diffusion", deadline, task.options.progress)
-            budget = step_budget(found.point.size * task.shift.nodes, None) / 10
-            held = task.cascade(found.memory, hold_readout=True)
-            inner.follow(inner.descent(held, own.tapped.point, _decay(task)), budget)
+            inner = Search("tev, diffusion", search.deadline, options.progress)
+            budget = step_budget(task.work(len(found.memory)), None) / 10
+            inner.follow(self._route.adaptation(inner, own.tapped), budget)
             if inner.status == "interrupted":
-                search.status = inner.status
-                break
-            moved = Tapped(inner.point, found.memory)
-            adapted = task.read_out(task.levelled(moved) if task.options.noise else moved)
+                raise KeyboardInterrupt
+            adapted = task.read_out(self._levelled(inner.point))
             if adapted.score >= own.score:
-                break
-            own = adapted
-    except InfeasibleError:
-        if not has_rival:
-            raise
-        return None
-    return own
+                return
+            yield (own := adapted)
+
+    def _levelled(self, tapped: Tapped) -> Tapped:
+        return self._route.levelled(tapped) if self.task.options.noise else tapped
 
 
 def _merit(floor: float, candidate: Candidate) -> float:
     """Least squares may buy a small gain with huge weights. Twice the weight must gain 16-fold."""
     excess = max(candidate.score - floor, NEAR_BOUND * floor, ROUNDING)
     return excess * max(np.abs(candidate.tapped.point).max(), 1) ** 4
-
-
-def _decay(task: TappedTask) -> float:
-    return 0.0 if task.options.ridge else DECAY

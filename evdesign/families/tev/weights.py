@@ -81,7 +81,20 @@ class TappedWeights:
             point: Array = np.pad(diffusion[:, None], [(0, 1), (0, len(self.units)), (0, 0)])
             start = Tapped(point, np.zeros(len(point)))
         check_rounds(len(start.memory), order)
-        return Tapped(as_weights(start.point, self.dtype), start.memory)
+        return start._replace(point=as_weights(start.point, self.dtype))
+
+    def rescaled(self, tapped: Tapped, levels: Array) -> Tapped:
+        """The same filter, with each message divided by its entry of `levels`, (steps, N)."""
+        levels = np.where(levels > 0, levels, 1)
+        levels[0] = 1  # the first message is the input itself
+        rows, columns = self.shift.support.tocoo().coords
+        point = tapped.point * levels[:, None, columns]
+        point[:-1, 0] /= levels[1:, rows]
+        return tapped._replace(point=point)
+
+    def work(self, steps: int) -> int:
+        """The multiplications by a weight in one run of a filter on N signals."""
+        return steps * (1 + len(self.units)) * self.shift.support.nnz * self.shift.nodes
 
     def diffusion(self, tapped: Tapped) -> Diffusion:
         matrices = tuple(map(self.shift.on_support, tapped.point[:-1, 0]))
