@@ -76,7 +76,7 @@ class _Designer:
     def __init__(self, task: TappedTask, first_order: int) -> None:
         self.task, options = task, task.options
         route = OnPerfectLinks if options.loss is None else OnLossyLinks
-        self._route = route(task, np.random.default_rng(options.seed))
+        self._route = route(task)
         self._best: Candidate | None = None
         self._warm: Tapped | None = None  # the optimiser's own best, before any read-out step
         if options.initial is not None:

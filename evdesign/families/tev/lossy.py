@@ -51,8 +51,8 @@ class _Run:
 class OnLossyLinks:
     """Leads a `Search`, whose points are then `Tapped` weights with their repeats."""
 
-    def __init__(self, task: TappedTask, random: np.random.Generator) -> None:
-        self._task, self._random = task, random
+    def __init__(self, task: TappedTask) -> None:
+        self._task, self._random = task, np.random.default_rng(task.options.seed)
         self._given = LossyLinks(task.shift.support, task.options.loss, [])
         self._links = LossyLinks(task.shift.support, task.options.loss, [], _DOUBT)
         self._decay = 0.0 if task.options.ridge else _DECAY
@@ -198,7 +198,7 @@ class OnLossyLinks:
         steps, task = len(like.repeats), self._task
         half_time = Deadline(search.deadline.remaining / 2)
         inner = Search("tev, perfect links", half_time, task.options.progress, task.floor(steps))
-        OnPerfectLinks(task, self._random).optimise(inner, steps)
+        OnPerfectLinks(task).optimise(inner, steps)
         if inner.status == "interrupted":
             raise KeyboardInterrupt
         return _Run(inner.point.point * self._links.alive, like.repeats)

@@ -21,8 +21,8 @@ _GATHERINGS = 2
 class OnPerfectLinks:
     """Leads a `Search`, whose points are then `Tapped` weights."""
 
-    def __init__(self, task: TappedTask, random: np.random.Generator) -> None:
-        self._task, self._random = task, random
+    def __init__(self, task: TappedTask) -> None:
+        self._task = task
         self._decay = 0.0 if task.options.ridge else DECAY
 
     def optimise(
@@ -36,13 +36,14 @@ class OnPerfectLinks:
         def gives_way() -> bool:
             return search.is_behind and half_time.passed
 
-        self._gather(search, order)
+        random = np.random.default_rng(task.options.seed)  # a sweep starts as one design does
+        self._gather(search, order, random)
         taken = len(search.history)
         budget = step_budget(task.work(order), limit)
         for start in ([] if warm is None else [warm]) + [task.blank()] * _FRESH_STARTS:
             if search.finished or gives_way():
                 break
-            steps = self._descent(search, task.lengthen(start, order, self._random), self._decay)
+            steps = self._descent(search, task.lengthen(start, order, random), self._decay)
             search.follow(takewhile(lambda _: not gives_way(), steps), taken + budget)
         if rival is not None and search.is_behind and search.status in ("stalled", "step limit"):
             # As on a smooth target, where random starts are slow to reach what `cev` has at once.
@@ -68,17 +69,17 @@ class OnPerfectLinks:
         for point, error in search.descent(cascade, start.point, decay):
             yield Tapped(point, start.memory), error
 
-    def _gather(self, search: Search, order: int) -> None:
+    def _gather(self, search: Search, order: int, random: np.random.Generator) -> None:
         """For a rank-one target within reach, fix the first rounds and optimise the rest."""
         task, options = self._task, self._task.options
         if len(task.goals) > 1 or task.floor(order) > ROUNDING or options.initial is not None:
             return
         if options.ridge or options.noise or options.covariance is not None:
             return
-        plans = gatherings(task.shift, task.targets[0], order, self._random)
+        plans = gatherings(task.shift, task.targets[0], order, random)
         for plan in islice(plans, _GATHERINGS):
             first = np.pad(plan.diffusion[:, None], [(0, 0), (0, 1), (0, 0)])
-            start = task.lengthen(task.blank(), order - len(first), self._random)
+            start = task.lengthen(task.blank(), order - len(first), random)
             rest = Cascade(
                 task.shift.support, plan.wanted[None], start.memory, Cost(colour=plan.inputs),
                 tapped=True, mapper=task.mapper,
