@@ -12,7 +12,7 @@ from evdesign.topology.patches import compact_blocks
 _TILE_ROWS = 8
 _ONE_TILE = 64
 # BLAS multiplies about this many times faster than a sparse product does.
-_DENSE_SPEED = 48
+_DENSE_SPEED = 16
 
 
 class Stack:
