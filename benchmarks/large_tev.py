@@ -4,6 +4,7 @@ import argparse
 import resource
 import sys
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from itertools import islice
@@ -22,6 +23,7 @@ from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.rows import Cost
 from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.curvature import Mapper
 from evdesign.solvers.lbfgs import descend
 from evdesign.solvers.search import workers
 from evdesign.topology.distances import Distances
@@ -55,12 +57,13 @@ def consensus(quick: bool) -> None:
         shift = sensors(nodes, seed)
         result = ev.design(shift, ev.targets.consensus(), "tev", tolerance=1e-20, time_limit=40)
         x = np.random.default_rng(0).random(nodes)
+        miss = np.abs(result.filter.apply(x) - x.mean()).max()
         distances = Distances(shift.support, *np.ones((2, nodes), bool))
         *_, centre = distances.centres(Deadline(None))
         print(
             f"{nodes:>7} nodes, seed {seed}: {result.order} rounds (diameter "
             f"{result.details['diameter']}, twice the radius {2 * distances.inward[centre]:.0f}), "
-            f"NSE {result.nse:.1e}, off the mean by {abs(result.filter.apply(x) - x.mean()).max():.0e}, "
+            f"NSE {result.nse:.1e}, off the mean by {miss:.0e}, "
             f"largest weight {result.largest_weight:.2f}, {result.time:.1f} s",
             flush=True,
         )
@@ -101,11 +104,11 @@ def step_cost(nodes: int, steps: int) -> tuple[float, float]:
         task, point = set_up(nodes, mapper)
         points = descend(task.objective(np.zeros(ORDER), SINGLE), point)
         started = time.perf_counter()
-        list(islice((None for _ in points), steps + 1))
+        deque(islice(points, steps + 1), maxlen=0)
     return (time.perf_counter() - started) / steps, peak_gib() - before
 
 
-def set_up(nodes: int, mapper: Any, executor: Executor | None = None) -> tuple[PatchedTask, Array]:
+def set_up(nodes: int, mapper: Mapper, executor: Executor | None = None) -> tuple[PatchedTask, Array]:
     options = Options(solver="local", executor=executor)
     task = PatchedTask([Goal(sensors(nodes), sigmoid)], ORDER, options, Deadline(None), mapper)
     return task, task.lengthen(task.blank(), ORDER, np.random.default_rng(0)).point
@@ -140,7 +143,8 @@ def gradient(quick: bool) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (consensus, response, scaling, gradient)}
+    # A child inherits its parent's peak memory, so the parts that measure it come first.
+    parts = {part.__name__: part for part in (scaling, response, consensus, gradient)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")

@@ -15,7 +15,7 @@ from evdesign.topology.distances import Distances
 
 _MOST_HEADS = 24
 _MOST_REMOTE_ENTRIES = 2**26
-_MOST_LINKS_SEARCHED = 3 * 10**8
+_MOST_LINKS_SEARCHED = 10**8
 _LOOK_AHEAD = 8  # remote nodes of the other side, each of which a new head must leave a choice
 _TRIES = 8
 

@@ -16,7 +16,8 @@ from evdesign.fitting.scoring import Draft
 
 # Up to this many rounds × N² the dense search is quick, and often exact at the diameter itself.
 _SMALL = 2**21
-_SEARCH_REACHES = 1e-9  # on larger problems it gets no further
+# On larger problems it seldom gets below this NSE, so it is tried only for a real saving of rounds.
+_SEARCH_REACHES, _REAL_SAVING = 1e-9, 0.1
 _EXACT = 1e-24
 _PLANNING_SHARE = 0.25  # of the time limit
 
@@ -51,10 +52,14 @@ def design_rank_one(
 def orders_to_search(goal: Goal, relayed: int, options: Options) -> list[int]:
     """The orders at which a search gets its turn, if a relay meets the tolerance at `relayed`."""
     assert options.tolerance is not None
-    if options.tolerance >= _SEARCH_REACHES and not is_local(goal, options):
-        last = relayed if _is_small(goal, relayed, options) else relayed - 1
-        return [order for order in range(1, last + 1) if can_search(goal, order, options)]
-    return [order for order in range(1, relayed + 1) if _is_small(goal, order, options)]
+    if is_local(goal, options):
+        return []
+    last = relayed - 1 if options.tolerance >= _SEARCH_REACHES else (1 - _REAL_SAVING) * relayed
+    return [
+        order
+        for order in range(1, relayed + 1)
+        if _is_small(goal, order, options) or (order <= last and can_search(goal, order, options))
+    ]
 
 
 def _is_small(goal: Goal, order: int, options: Options) -> bool:
