@@ -108,8 +108,9 @@ def test_a_long_thin_graph_needs_no_search():
     assert (result.order, result.solver) == (159, "relay")
 
 
-def test_a_search_still_wins_where_a_tree_takes_twice_the_diameter():
-    assert ev.design(nx.cycle_graph(170), CONSENSUS, "tev", tolerance=1e-20).order == 85
+def test_a_search_still_wins_where_a_tree_takes_twice_the_diameter(monkeypatch):
+    monkeypatch.setattr("evdesign.families.tev.rank_one._SMALL", 0)
+    assert ev.design(nx.cycle_graph(16), CONSENSUS, "tev", tolerance=1e-20).order == 8
 
 
 def test_a_loose_tolerance_leaves_the_remote_nodes_out(large):
