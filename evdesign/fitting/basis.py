@@ -9,6 +9,7 @@ from scipy import sparse
 from evdesign._base.types import Array, Sparse
 from evdesign.filters.diffusion import Diffusion
 from evdesign.shift import Shift
+from evdesign.topology.patches import with_diagonal
 
 _PROBES = 32
 
@@ -31,11 +32,13 @@ class Basis:
 
     def diffusion(self, matrix: Sparse) -> Diffusion:
         """The recursion whose states are p_k(matrix) x."""
-        identity = sparse.eye_array(matrix.shape[0], format="csr")
+        matrix, diagonal = with_diagonal(matrix)
 
         @cache
         def step(slope: complex, offset: complex) -> Sparse:
-            return sparse.csr_array(slope * matrix + offset * identity)
+            values = slope * matrix.data
+            values[diagonal] += offset
+            return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
         return Diffusion(tuple(step(a, b) for a, b, _ in self.steps), self.steps[:, 2])
 

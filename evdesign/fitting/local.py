@@ -21,6 +21,7 @@ LOCAL_ABOVE = 2000
 # The polynomial that stands for a response is this much more accurate than one of the filter's
 # own order. That leaves room for `cev` to beat `fir` by far and still not feel the difference.
 _ACCURACY = 1e-5
+_ESTIMATE_ACCURACY = 1e-8  # likewise, for an NSE that is estimated anyway
 _TOO_SHARP = 1e-2
 _ROUNDING = 1e-14
 _MOST_EXTRA_DEGREES = 30
@@ -57,7 +58,8 @@ class LocalGoal:
         tails = series.tails
         wanted = max(_ACCURACY * tails[order], _ROUNDING)
         degree = min(int(np.count_nonzero(tails > wanted)), order + _MOST_EXTRA_DEGREES)
-        exact = min(int(np.count_nonzero(tails > _ROUNDING)), order + _MOST_SCORING_DEGREES)
+        enough = max(_ESTIMATE_ACCURACY * tails[order] * self.estimated, _ROUNDING)
+        exact = min(int(np.count_nonzero(tails > enough)), order + _MOST_SCORING_DEGREES)
         self._design, self._scoring = series.up_to(degree), series.up_to(exact)
         self.accurate = bool(tails[degree] <= wanted)
         if tails[degree] > max(_TOO_SHARP * tails[order], _ROUNDING):
@@ -76,7 +78,7 @@ class LocalGoal:
         degree = self._design.basis.degree
         # On two-way links, a path of that length to a node within reach turns back halfway.
         two_way = (self._shift.support != self._shift.support.T).nnz == 0
-        return max(self._order, (degree + self._order + 1) // 2 if two_way else degree)
+        return max(self._order, (degree + self._order) // 2 if two_way else degree)
 
     def rows(self, rows: Array, columns: Array) -> tuple[Array | Series, float]:
         """Those entries, at ascending columns, or the series for them, and the rest's energy."""

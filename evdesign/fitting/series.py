@@ -8,6 +8,7 @@ from scipy import fft, sparse
 from scipy.linalg import get_blas_funcs
 
 from evdesign._base.types import Array, Sparse
+from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.basis import Basis, chebyshev_basis, power_basis
 from evdesign.fitting.rows import transposed_states
 from evdesign.fitting.shares import shares_beyond
@@ -48,34 +49,58 @@ class Series:
 
         Term k reaches only k hops. On two-way links, the late terms far out cannot come back to
         the columns `within` that many hops. Both are skipped, so only those columns are exact.
+
+        The terms past degree `within` are in single precision. They are about as large as the
+        error of a filter of that order, and are needed to fewer digits than that leaves.
         """
-        outward = np.argsort(hops, kind="stable")
-        ends = np.cumsum(np.bincount(hops))
+        outward, ends = np.argsort(hops, kind="stable"), np.cumsum(np.bincount(hops))
         diffusion = self.basis.diffusion(Patches(matrix).cut(outward).T.tocsr())
+        degrees = np.arange(len(self.coefficients))
+        reach = ends[np.minimum(degrees, within + degrees[::-1]).clip(max=len(ends) - 1)]
         dtype = np.result_type(diffusion.dtype, self.coefficients)
+        early, late = np.split(self.coefficients, [within + 1])
         before, state, total = np.zeros((3, len(hops), ends[0]), dtype)
         np.fill_diagonal(state, 1)
-        np.fill_diagonal(total, self.coefficients[0])
-        add = get_blas_funcs("axpy", (total,))
-        for k, (step, memory) in enumerate(
-            zip(diffusion.matrices, diffusion.memory, strict=True), 1
-        ):
-            end = ends[min(k, within + len(diffusion) - k, len(ends) - 1)]
-            top = sparse.csr_array(
-                (step.data, step.indices, step.indptr[: end + 1]), (end, len(hops))
-            )
-            before[:end] = add(before[:end].ravel(), (top @ state).ravel(), a=memory).reshape(
-                end, -1
-            )
-            add(before[:end].ravel(), total[:end].ravel(), a=self.coefficients[k])
-            before, state = state, before
+        np.fill_diagonal(total, early[0])
+        pair = _add_terms(
+            total, diffusion[:within], early[1:], reach[1 : within + 1], before, state
+        )
+        if size := np.abs(late).max(initial=0):
+            single = np.complex64 if dtype.kind == "c" else np.float32
+            rest, states = np.zeros(total.shape, single), (each.astype(single) for each in pair)
+            _add_terms(rest, diffusion[within:], late / size, reach[within + 1 :], *states)
+            total[: reach.max()] += size * rest[: reach.max()]
         return total[np.argsort(outward)].T
 
     def _sum(self, states: Iterator[Array]) -> Array:
         total = self.coefficients[0] * next(states)
+        add, flat = get_blas_funcs("axpy", (total,)), total.ravel()
         for coefficient, state in zip(self.coefficients[1:], states, strict=True):
-            total += coefficient * state
-        return total
+            flat = add(state.ravel(), flat, a=coefficient)
+        return flat.reshape(total.shape)
+
+
+def _add_terms(
+    total: Array, steps: Diffusion, coefficients: Array, reach: Array, before: Array, state: Array
+) -> tuple[Array, Array]:
+    """Add the next terms of a recursion to `total`, each on its first `reach` nodes only.
+
+    The last two states are overwritten with the new ones, and returned.
+    """
+    add = get_blas_funcs("axpy", (total,))
+    for step, memory, coefficient, end in zip(
+        steps.matrices, steps.memory, coefficients, reach, strict=True
+    ):
+        entries = slice(step.indptr[end])
+        top = step.data[entries].astype(total.dtype), step.indices[entries], step.indptr[: end + 1]
+        moved, after = sparse.csr_array(top, (end, len(state))) @ state, before[:end]
+        if memory == -1:  # Chebyshev: spare a pass
+            np.subtract(moved, after, out=after)
+        else:
+            after[:] = moved + memory * after
+        add(after.ravel(), total[:end].ravel(), a=coefficient)
+        before, state = state, before
+    return before, state
 
 
 def expand(response: Response, shift: Shift) -> Series:

@@ -332,8 +332,3 @@ def readout_problem(
     problem = PROBLEMS[family].__new__(PROBLEMS[family])
     problem._prepare(shift, order, options, diffusion)
     return problem
-
-
-# TODO: remove once families/ calls readout_problem and draft.
-LinearProblem._from_options = classmethod(lambda cls, *a: readout_problem(cls.family, *a))  # type: ignore
-LinearProblem._draft = LinearProblem.draft  # type: ignore

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from evdesign._base.threads import single_threaded_blas
 from evdesign._base.types import Array, Sparse
@@ -14,18 +13,18 @@ from evdesign.fitting.basis import Basis
 from evdesign.fitting.exact import Equations, Exact, joined
 from evdesign.fitting.rows import Cost, RowProblems, System, read_support, state_count
 from evdesign.fitting.series import Series
+from evdesign.solvers.batch import solve_in_batches
 from evdesign.solvers.hub import hub_operator, solve_hub
 from evdesign.solvers.lasso import Sparsity
-from evdesign.solvers.ridge import nested_least_squares, refined_least_squares
 from evdesign.solvers.rows import solve_systems
-from evdesign.topology.patches import Patches, hops_upstream
+from evdesign.topology.patches import Patches, hops_upstream, row_entries, with_diagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """What all the blocks of a design share. The `orders` ascend.
 
-    A `local` plan is one of a large graph, whose many rows first try the normal equations.
+    A `local` plan is one of a large graph, whose many small rows are solved in batches.
     """
 
     family: str
@@ -73,8 +72,11 @@ class Solved:
     shared: System | None = None
 
 
-class _Reach:
-    """A block cut down to the nodes that its filter can reach: the target needed more."""
+class _Near:
+    """A block cut down to the nodes that its filter can reach: the target needed more.
+
+    Its `patch` stores every diagonal entry, and so has the pattern of the support.
+    """
 
     def __init__(self, block: Block) -> None:
         order, inside = block.plan.orders[-1], block.hops <= block.plan.orders[-1]
@@ -82,11 +84,8 @@ class _Reach:
             inside[:] = True
         self.nodes = np.flatnonzero(inside)
         self.rows = np.flatnonzero(block.hops[inside] == 0)
-        self.patch = Patches(block.patch).cut(self.nodes)
-        self.support = (self.patch != 0) + sparse.eye_array(
-            len(self.nodes), dtype=bool, format="csr"
-        )
-        self.hops = hops_upstream(self.support, self.rows, order)
+        self.patch = with_diagonal(Patches(block.patch).cut(self.nodes))[0]
+        self.hops = hops_upstream(self.patch, self.rows, order)
         wide = [_entries(block, target) for target in block.targets]
         self.targets = np.array([target[:, inside] for target in wide])
         shares = np.abs(self.targets.reshape(len(wide), -1)) ** 2
@@ -103,34 +102,43 @@ def _entries(block: Block, target: Array | Series) -> Array:
 def measure_block(block: Block) -> Array:
     """The `by_hop` of `Solved`, without the work of solving."""
     with single_threaded_blas():
-        return _Reach(block).by_hop
+        return _Near(block).by_hop
 
 
 def solve_block(block: Block) -> Solved:
     plan, cost = block.plan, block.plan.cost
     with single_threaded_blas():
-        reach = _Reach(block)
-        diffusion = plan.basis.diffusion(reach.patch)
-        support = read_support(reach.support, plan.family)[reach.rows]
-        targets = cost.coloured(reach.targets)
-        exact = block.exact and block.exact.on(reach.nodes).equations(
-            diffusion, support, reach.rows
-        )
+        near = _Near(block)
+        diffusion = plan.basis.diffusion(near.patch)
+        support = read_support(near.patch, plan.family)[near.rows]
+        targets, reach = cost.coloured(near.targets), near.hops <= plan.orders[-1]
+        exact = block.exact and block.exact.on(near.nodes).equations(diffusion, support, near.rows)
         if block.hub:
             weights, converged = _solve_hub(plan, diffusion, support, targets, exact and exact[0])
-            return Solved(weights, reach.by_hop, converged)
-        problems = RowProblems(diffusion, support, reach.hops <= plan.orders[-1], cost, True)
+            return Solved(weights, near.by_hop, converged)
         if plan.family == "fir":
-            fit = joined([Equations(problems.shared_matrix(), targets.reshape(len(targets), -1).T)])
-            return Solved([], reach.by_hop, shared=System(*fit, exact=exact and joined(exact)))
-        weights, converged = solve_systems(
-            problems.systems(targets, problems.penalties(state_count(plan.family, 0)), exact),
-            plan.counts,
-            cost.scale,
-            plan.sparsity,
-            refined_least_squares if plan.local else nested_least_squares,
+            matrix = RowProblems(diffusion, support, reach, cost, commuting=True).shared_matrix()
+            fit = joined([Equations(matrix, targets.reshape(len(targets), -1).T)])
+            return Solved(
+                [], near.by_hop, shared=System(*fit, exact=joined(exact) if exact else None)
+            )
+
+        def one_by_one(rows: Array | slice) -> tuple[list[Array], bool]:
+            problems = RowProblems(diffusion, support[rows], reach[rows], cost, commuting=True)
+            penalties = problems.penalties(unsent=state_count(plan.family, 0))
+            systems = problems.systems(targets[:, rows], penalties, exact)
+            return solve_systems(systems, plan.counts, cost.scale, plan.sparsity)
+
+        if not plan.local or plan.sparsity or cost.noise or exact:
+            weights, converged = one_by_one(slice(None))
+            return Solved(weights, near.by_hop, converged)
+        weights, left = solve_in_batches(
+            diffusion, support, reach, targets, plan.counts, cost.ridge
         )
-        return Solved(weights, reach.by_hop, converged)
+        if len(left):
+            for whole, part in zip(weights, one_by_one(left)[0], strict=True):
+                whole[:, row_entries(support, left)] = part
+        return Solved(weights, near.by_hop)
 
 
 def _solve_hub(

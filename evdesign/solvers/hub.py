@@ -10,12 +10,11 @@ from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion, map_distinct
 from evdesign.fitting.exact import Equations
 from evdesign.fitting.rows import Cost
-from evdesign.solvers.lasso import GAP, Sparsity, by_multipliers, duality_gap
+from evdesign.solvers.lasso import GAP, Sparsity, by_multipliers, duality_gap, shrunk
 
 _MOST_ITERATIONS = 2000
 _MOST_PROXIMAL_STEPS = 20_000
 _LSMR_LIMIT = 7  # its code for running out of iterations
-_MISS = 1e-7
 
 
 def hub_operator(
@@ -104,7 +103,7 @@ def _sparse(
         lambda values, start: descend(np.r_[right, gain * values], start),
         exact,
         start,
-        _MISS * size,
+        size,
     )
 
 
@@ -127,7 +126,7 @@ def _proximal_descent(
             if duality_gap(weights, residual, operator.rmatvec(residual), l1) <= 10 * GAP:
                 return weights, True
         moved = ahead + operator.rmatvec(right - operator.matvec(ahead)) / curvature
-        shrunk = np.sign(moved) * (np.abs(moved) - l1 / (2 * curvature)).clip(0)
-        run = 0 if np.vdot(ahead - shrunk, shrunk - weights).real > 0 else run + 1
-        weights, ahead = shrunk, shrunk + run / (run + 3) * (shrunk - weights)
+        after = shrunk(moved, l1 / (2 * curvature))
+        run = 0 if np.vdot(ahead - after, after - weights).real > 0 else run + 1
+        weights, ahead = after, after + run / (run + 3) * (after - weights)
     return weights, False

@@ -9,19 +9,26 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 from scipy.optimize import nnls
 
 from evdesign._base.types import Array
 from evdesign.filters.base import energy
 from evdesign.fitting.exact import Equations
 from evdesign.fitting.rows import System
-from evdesign.solvers.ridge import RidgeQR, solve_system
+from evdesign.solvers.ridge import FLOOR, RidgeQR, solve_system, upper_root
 
 GAP = 1e-7
 _MOST_ROUNDS = 200
+# Above this share of the largest pull, l1 keeps the weights too small to feel the rounding error
+# of a Gram matrix, which is cheaper than a QR factor.
+_FIRM_L1 = 1e-5
 # Exact equations are held this much more firmly than the fit, and multipliers do the rest.
 _STIFFNESS = 100
-_MISS = 1e-10
+# The share by which they may then miss: always, and once the miss has stopped falling.
+_MISS, _STALLED_MISS = 1e-10, 1e-6
+# The steps of ADMM and its settings. They change the time taken, but not the solution.
+_GUESSES, _DAMPING, _RELAXATION = 12, 5.0, 1.8
 
 
 class Sparsity(NamedTuple):
@@ -33,10 +40,7 @@ class Sparsity(NamedTuple):
 
 def solve_sparse(system: System, sparsity: Sparsity, scale: float) -> tuple[list[Array], bool]:
     """For each ℓ1 weight, the solution as (unknowns, targets), and whether all converged."""
-    matrix, right = system.matrix, system.right
-    if np.any(system.penalty) or len(matrix) > matrix.shape[1]:
-        factor = RidgeQR(matrix, system.penalty, scale)
-        matrix, right = factor.triangle, factor.project(right)
+    matrix, right = _shortened(system, scale, min(sparsity.l1s))
     exact = system.exact and system.exact.orthonormal()
     dtype = np.result_type(matrix, right, *exact or ())
     weights = np.zeros((matrix.shape[1], right.shape[1]), dtype)
@@ -52,6 +56,21 @@ def solve_sparse(system: System, sparsity: Sparsity, scale: float) -> tuple[list
         kept = weights != 0 if l1 else np.ones(weights.shape, bool)
         solutions.append(_refitted(system, kept, scale).astype(dtype) if refit else weights)
     return solutions, converged
+
+
+def _shortened(system: System, scale: float, least_l1: float) -> tuple[Array, Array]:
+    """A matrix with no more rows than columns, and right-hand sides, that have the same cost."""
+    matrix, right, penalty, _ = system
+    unknowns = matrix.shape[1]
+    if len(matrix) <= unknowns and not np.any(penalty):
+        return matrix, right
+    pulls = matrix.conj().T @ right
+    if least_l1 <= _FIRM_L1 * np.abs(pulls).max():
+        factor = RidgeQR(matrix, penalty, scale)
+        return factor.triangle, factor.project(right)
+    gram = matrix.conj().T @ matrix + np.dot(penalty, np.eye(unknowns))
+    root = upper_root(gram, np.full(unknowns, FLOOR * scale))
+    return root, get_lapack_funcs("trtrs", (root, pulls))(root, pulls, trans=2)[0]
 
 
 def _refitted(system: System, kept: Array, scale: float) -> Array:
@@ -81,18 +100,22 @@ def _minimise(
     def fit(values: Array, start: Array) -> tuple[Array, bool]:
         return _active_set(stacked, np.r_[right, stiffness * values], l1, start)
 
-    return by_multipliers(fit, exact, start, _MISS * size)
+    return by_multipliers(fit, exact, start, size)
 
 
 def by_multipliers(
-    fit: Callable[[Array, Array], tuple[Array, bool]], exact: Equations, start: Array, miss: float
+    fit: Callable[[Array, Array], tuple[Array, bool]], exact: Equations, start: Array, size: float
 ) -> tuple[Array, bool]:
-    """Meet the equations of one target with a `fit` that only pulls towards their values."""
-    weights, values, converged = start, exact.values[:, 0], False
+    """Meet the equations of one target with a `fit` that only pulls towards their values.
+
+    `size` is that of the weights. The last small miss is removed without filling any zero.
+    """
+    weights, values, miss, converged = start, exact.values[:, 0], np.inf, False
     for _ in range(_MOST_ROUNDS):
         weights, done = fit(values, weights)
         missing = exact.values[:, 0] - exact.matrix @ weights
-        if np.linalg.norm(missing) <= miss:
+        earlier, miss = miss, float(np.linalg.norm(missing))
+        if miss <= _MISS * size or earlier <= miss <= _STALLED_MISS * size:
             converged = done
             break
         values = values + missing
@@ -100,30 +123,51 @@ def by_multipliers(
 
 
 def _active_set(matrix: Array, right: Array, l1: float, start: Array) -> tuple[Array, bool]:
-    weights, cost = start, np.inf
-    pull = matrix.conj().T @ (right - matrix @ weights)
-    if weights.any():
-        places = np.flatnonzero(weights)
-        phases = np.sign(weights[places])
-    elif np.abs(pull).max() <= l1 / 2:
-        return weights.copy(), True
-    else:  # start from both signs, which are all the atoms that a real weight has
-        places = np.tile(np.arange(len(pull)), 2)
-        phases = np.repeat(np.array([1, -1], start.dtype), len(pull))
-        pull = pull if np.iscomplexobj(start) else 0 * pull
+    adjoint = matrix.conj().T
+    if 2 * np.abs(adjoint @ right).max() <= l1:
+        return np.zeros_like(start), True
+    weights, cost = start if start.any() else _guess(matrix, right, l1), np.inf
+    pull = adjoint @ (right - matrix @ weights)
+    places = np.flatnonzero(weights)
+    phases = np.sign(weights[places])
     for _ in range(_MOST_ROUNDS):
         wanted = np.flatnonzero(np.abs(pull) > (1 + GAP / 10) * l1 / 2)
-        places, phases = np.r_[places, wanted], np.r_[phases, np.sign(pull[wanted])]
+        places, phases = np.append(places, wanted), np.append(phases, np.sign(pull[wanted]))
         lengths = _lengths(matrix[:, places] * phases, right, l1)
         weights = np.zeros_like(start)
         np.add.at(weights, places, lengths * phases)
         residual = right - matrix @ weights
-        pull = matrix.conj().T @ residual
+        pull = adjoint @ residual
         earlier, cost = cost, energy(residual) + l1 * lengths.sum()
         if cost >= earlier or duality_gap(weights, residual, pull, l1) <= GAP:
             return weights, True
         places, phases = places[lengths > 0], phases[lengths > 0]
     return weights, False
+
+
+def _guess(matrix: Array, right: Array, l1: float) -> Array:
+    """A few steps of ADMM, which find most of the atoms for less than the active set would."""
+    pull = matrix.conj().T @ right
+    weights = multipliers = np.zeros_like(pull)
+    if len(pull) > 2 * len(right):  # the Gram matrix would cost more than it saves
+        return weights
+    gram = matrix.conj().T @ matrix
+    power = gram.diagonal().real.max()
+    damping = max(_DAMPING * l1 * power / np.abs(pull).max(), 1e-12 * power)
+    gram.flat[:: len(gram) + 1] += damping
+    posv, potrs = get_lapack_funcs(("posv", "potrs"), (gram, pull))
+    factor, fit, _ = posv(gram, pull)
+    for _ in range(_GUESSES):
+        moved = _RELAXATION * (fit - weights) + weights + multipliers
+        weights = shrunk(moved, l1 / (2 * damping))
+        multipliers = moved - weights
+        fit = potrs(factor, pull + damping * (weights - multipliers))[0]
+    return weights
+
+
+def shrunk(values: Array, amount: float) -> Array:
+    """Move each value towards zero by `amount`, and stop there: the proximal step of ℓ1."""
+    return values - values * (amount / np.maximum(np.abs(values), amount))
 
 
 def duality_gap(weights: Array, residual: Array, pull: Array, l1: float) -> float:
@@ -144,10 +188,12 @@ def _lengths(atoms: Array, right: Array, l1: float) -> Array:
     """
     if np.iscomplexobj(atoms):
         atoms, right = np.vstack([atoms.real, atoms.imag]), np.r_[right.real, right.imag]
-    size, gain = np.linalg.norm(right), np.abs(atoms).max()
-    if not size:
+    size, gain = np.linalg.norm(right), np.abs(atoms).max(initial=0)
+    if not gain:
         return np.zeros(atoms.shape[1])
-    excess = (right @ atoms - l1 / 2) / (size * gain)
-    last = np.eye(1, len(right) + 1, len(right))[0]
-    shares = nnls(np.vstack([atoms / gain, excess]), last, maxiter=100 * len(excess))[0]
-    return shares * (size / gain / (1 - excess @ shares))
+    system = np.empty((len(right) + 1, atoms.shape[1]))
+    system[:-1], system[-1] = atoms / gain, (right @ atoms - l1 / 2) / (size * gain)
+    last = np.zeros(len(system))
+    last[-1] = 1
+    shares = nnls(system, last, maxiter=100 * atoms.shape[1])[0]
+    return shares * (size / gain / (1 - system[-1] @ shares))

@@ -1,6 +1,6 @@
 """Least squares that is safe on rank-deficient matrices, at the cost of one blocked QR."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +13,9 @@ from evdesign.fitting.rows import System
 
 # The ridge that every problem gets, relative to its columns. It lies just above rounding error,
 # near where `numpy.linalg.lstsq` cuts singular values off.
-_FLOOR = 1e-12
+FLOOR = 1e-12
 _BLOCK = 16
 _MOST_PASSES = 8
-# Relative to the Gram matrix: far above its rounding error, and below the gains of most rows.
-_DAMPING = 1e-10
-_MOST_REFINEMENTS = 5
 
 
 class RidgeQR:
@@ -30,9 +27,9 @@ class RidgeQR:
     """
 
     def __init__(self, matrix: Array, penalty: float | Array = 0.0, scale: float = 1.0) -> None:
-        self._floor = _FLOOR * np.maximum(np.abs(matrix).max(axis=0), scale)
+        self._floor = FLOOR * np.maximum(np.abs(matrix).max(axis=0), scale)
         if np.ndim(penalty):
-            top = _upper_root(np.asarray(penalty), self._floor)
+            top = upper_root(np.asarray(penalty), self._floor)
         else:
             top = np.diag(np.hypot(self._floor, np.sqrt(penalty))).T
         tpqrt = get_lapack_funcs("tpqrt", (top, matrix))
@@ -78,7 +75,8 @@ class RidgeQR:
         return columns[null], directions[:, null]
 
 
-def _upper_root(penalty: Array, floor: Array) -> Array:
+def upper_root(penalty: Array, floor: Array) -> Array:
+    """A triangular R for which RᴴR is the semidefinite `penalty` plus the square of `floor`."""
     # The relative lift keeps the matrix definite where rounding has left it singular.
     lift = floor**2 + 1e-15 * len(floor) * penalty.diagonal().real
     try:
@@ -115,65 +113,21 @@ def nested_least_squares(
     return solutions
 
 
-def refined_least_squares(
-    matrix: Array,
-    right: Array,
-    counts: Sequence[int],
-    penalty: float | Array = 0.0,
-    scale: float = 1.0,
-) -> list[Array]:
-    """`nested_least_squares`, several times as fast where the matrix is not nearly singular.
-
-    Damped normal equations are refined on the true residual. An answer stands only if it is
-    exact for a matrix within the floor of this one. The others are left to the QR factorisation.
-    """
-    if isinstance(penalty, np.ndarray) or counts[-1] > 3 * len(matrix):
-        return nested_least_squares(matrix, right, counts, penalty, scale)
-    adjoint = matrix.conj().T
-    gram = adjoint @ matrix
-    gram.flat[:: len(gram) + 1] += penalty + _DAMPING * max(gram.diagonal().real.max(), scale**2)
-    potrf, potrs = get_lapack_funcs(("potrf", "potrs"), (gram, right))
-    factor = potrf(gram, lower=True, clean=False)[0]
-    solutions: list[Array] = []
-    for count in counts:
-        lower, columns, rows = factor[:count, :count], matrix[:, :count], adjoint[:count]
-        weights = potrs(lower, rows @ right, lower=True)[0]
-        for _ in range(_MOST_REFINEMENTS):
-            residual = right - columns @ weights
-            pull = rows @ residual - penalty * weights if penalty else rows @ residual
-            pulls, errors = np.vecdot(pull.T, pull.T).real, np.vecdot(residual.T, residual.T).real
-            if (pulls <= (_FLOOR * scale) ** 2 * errors).all():
-                break
-            weights += potrs(lower, pull, lower=True)[0]
-        else:
-            rest = counts[len(solutions) :]
-            return solutions + nested_least_squares(matrix, right, rest, penalty, scale)
-        solutions.append(weights)
-    return solutions
-
-
-def solve_system(
-    system: System,
-    counts: Sequence[int],
-    scale: float = 1.0,
-    least_squares: Callable[..., list[Array]] = nested_least_squares,
-) -> list[Array]:
-    """Solve with the first `count` unknowns, subject to the system's exact equations."""
+def solve_system(system: System, counts: Sequence[int], scale: float = 1.0) -> list[Array]:
+    """Like `nested_least_squares`, and subject to the system's exact equations."""
     if system.exact is None:
-        return least_squares(system.matrix, system.right, counts, system.penalty, scale)
-    return [_solve_exactly(system.on(slice(count)), scale, least_squares) for count in counts]
+        return nested_least_squares(system.matrix, system.right, counts, system.penalty, scale)
+    return [_solve_exactly(system.on(slice(count)), scale) for count in counts]
 
 
-def _solve_exactly(
-    system: System, scale: float, least_squares: Callable[..., list[Array]]
-) -> Array:
+def _solve_exactly(system: System, scale: float) -> Array:
     """The equations fix θ within their row space, and least squares fits the rest."""
     matrix, right, penalty, exact = system
     assert exact is not None
     unknowns = matrix.shape[1]
     if np.any(penalty):
-        floor = np.full(unknowns, 1e-3 * _FLOOR * scale)
-        root = _upper_root(np.dot(penalty, np.eye(unknowns)), floor)
+        floor = np.full(unknowns, 1e-3 * FLOOR * scale)
+        root = upper_root(np.dot(penalty, np.eye(unknowns)), floor)
         matrix = np.vstack([matrix, root])
     # The projection mixes the columns, so bring them to one size first.
     sizes = np.abs(np.vstack([matrix / scale, exact.matrix])).max(axis=0, initial=1.0)
@@ -181,7 +135,7 @@ def _solve_exactly(
     rows, values = exact.orthonormal()
     fixed = matrix @ rows.conj().T
     rest = np.pad(right, [(0, len(matrix) - len(right)), (0, 0)]) - fixed @ values
-    (free,) = least_squares(
+    (free,) = nested_least_squares(
         np.vstack([matrix - fixed @ rows, scale * rows]),
         np.pad(rest, [(0, len(rows)), (0, 0)]),
         [unknowns],

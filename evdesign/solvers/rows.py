@@ -1,11 +1,11 @@
 """Solve independent rows, each for several orders and several ℓ1 weights."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from evdesign._base.types import Array
 from evdesign.fitting.rows import System, by_round
 from evdesign.solvers.lasso import Sparsity, solve_sparse
-from evdesign.solvers.ridge import nested_least_squares, solve_system
+from evdesign.solvers.ridge import solve_system
 
 
 def solve_systems(
@@ -13,7 +13,6 @@ def solve_systems(
     counts: Sequence[int],
     scale: float,
     sparsity: Sparsity | None = None,
-    least_squares: Callable[..., list[Array]] = nested_least_squares,
 ) -> tuple[list[Array], bool]:
     """Return the weights as (states, entries of the rows, targets), and whether all converged.
 
@@ -23,7 +22,7 @@ def solve_systems(
     for system in systems:
         sizes = [count * system.matrix.shape[1] // counts[-1] for count in counts]
         if sparsity is None:
-            by_row.append(solve_system(system, sizes, scale, least_squares))
+            by_row.append(solve_system(system, sizes, scale))
             continue
         paths = [solve_sparse(system.on(slice(size)), sparsity, scale) for size in sizes]
         by_row.append([weights for path, _ in paths for weights in path])

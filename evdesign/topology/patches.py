@@ -23,7 +23,7 @@ def _bisect(links: Sparse, nodes: Array, parts: int) -> Iterator[Array]:
     order = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
     cut = len(nodes) * (parts // 2) // parts
     for half, share in ((order[:cut], parts // 2), (order[cut:], parts - parts // 2)):
-        yield from _bisect(links[half][:, half], nodes[half], share)
+        yield from _bisect(links[half][:, half] if share > 1 else links, nodes[half], share)
 
 
 class Patches:
@@ -69,12 +69,35 @@ def row_entries(matrix: Sparse, rows: Array) -> Array:
     return np.arange(sizes.sum()) + np.repeat(starts + sizes - np.cumsum(sizes), sizes)
 
 
+def with_diagonal(matrix: Sparse) -> tuple[Sparse, Array]:
+    """The same matrix with every diagonal entry stored, and where those lie in its data."""
+    nodes = np.arange(matrix.shape[0])
+    rows = np.repeat(nodes, np.diff(matrix.indptr))
+    places = np.flatnonzero(rows == matrix.indices)
+    if len(places) == len(nodes):
+        return matrix, places
+    values = np.r_[matrix.data, np.zeros(len(nodes), matrix.dtype)]
+    coordinates = (
+        np.r_[each, nodes].astype(matrix.indices.dtype) for each in (rows, matrix.indices)
+    )
+    return with_diagonal(sparse.csr_array((values, tuple(coordinates)), matrix.shape))
+
+
 def upstream(support: Sparse, rows: Array, hops: int) -> Array:
     """The nodes at most `hops` upstream of any of `rows`, ascending."""
     return Patches(support).around(rows, hops)[0]
 
 
 def hops_upstream(support: Sparse, rows: Array, most: int) -> Array:
-    """How far each node is upstream of each of `rows`; ``most + 1`` where it is further."""
-    hops = csgraph.dijkstra(support, indices=rows, unweighted=True, limit=most)
-    return np.minimum(hops, most + 1).astype(np.int16)
+    """How far each node is upstream of each of `rows`; ``most + 1`` where it is further.
+
+    The support must hold its diagonal. All rows search at once, as the bits of a few words.
+    """
+    hearers = support.tocsc()
+    unseen = np.ones((support.shape[0], -(-len(rows) // 64) * 64), np.uint8)
+    unseen[rows, np.arange(len(rows))] = 0
+    words, hops = np.packbits(unseen, axis=1).view(np.uint64), unseen.astype(np.int16)
+    for _ in range(most):
+        words = np.bitwise_and.reduceat(words.take(hearers.indices, axis=0), hearers.indptr[:-1])
+        hops += np.unpackbits(words.view(np.uint8), axis=1)
+    return np.ascontiguousarray(hops[:, : len(rows)].T)

@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, expm_multiply
 
 import evdesign as ev
+from evdesign.families import chebyshev
+from evdesign.fitting.local import LocalGoal
 from evdesign.solvers import rowwise
 from tests.oracles import nse, random_case
 
@@ -29,19 +31,46 @@ def heat_error(shift, result):
 
 
 @pytest.mark.parametrize("family", ["fir", "nv", "cev"])
-@pytest.mark.parametrize("form", ["response", "sparse", "operator", "dense"])
+@pytest.mark.parametrize("form", ["response", "sparse", "operator", "dense", "low rank"])
 def test_the_local_path_agrees_with_the_dense_one(family, form):
     scattered = sparse.random_array((400, 400), density=0.02, rng=0) + MEDIUM.matrix @ MEDIUM.matrix
     forms = {
         "sparse": scattered,
         "operator": aslinearoperator(scattered),
         "dense": scattered.toarray(),
+        "low rank": ev.targets.consensus(),
     }
     target = forms.get(form, HEAT)
     local, dense = (ev.design(MEDIUM, target, family, 3, solver=s) for s in ("local", "direct"))
     assert (local.solver, local.estimated, local.notes) == ("local", False, ())
     assert local.nse == pytest.approx(dense.nse, rel=1e-6)
     assert local.bound == pytest.approx(dense.bound, rel=1e-3)
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-3])
+def test_batches_agree_with_the_factorisations_that_take_over_their_hard_rows(ridge):
+    shift = ev.Shift.from_adjacency(ev.generators.sensor(150, 5))
+    target = random_case(0, 150, is_complex=True)[1]
+    local, dense = (
+        ev.sweep(shift, target, ["cev"], [2, 9], ridge=ridge, solver=s) for s in ("local", "direct")
+    )
+    for found, expected in zip(local, dense, strict=True):
+        assert np.allclose(found.filter.to_dense(), expected.filter.to_dense(), atol=1e-4)
+        assert found.nse == pytest.approx(expected.nse, rel=1e-6)
+
+
+def test_a_chebyshev_fir_is_scored_only_when_asked(monkeypatch):
+    monkeypatch.setattr(LocalGoal, "score", None)
+    local = ev.design(MEDIUM, HEAT, "fir", 4, method="chebyshev", solver="local")
+    monkeypatch.undo()
+    dense = ev.design(MEDIUM, HEAT, "fir", 4, method="chebyshev")
+    assert local.nse == pytest.approx(dense.nse, rel=1e-9)
+    assert local.bound == pytest.approx(dense.bound, rel=1e-3)
+    monkeypatch.setattr(chebyshev, "_MOST_BOUND_ROWS", 200)
+    sampled = ev.design(MEDIUM, HEAT, "fir", 4, method="chebyshev", solver="local")
+    assert sampled.bound != local.bound
+    assert sampled.bound == pytest.approx(dense.bound, rel=0.5)
+    assert "bound is estimated" in sampled.notes[0]
 
 
 @pytest.mark.parametrize("kind", ["random-walk", "directed"])
@@ -77,7 +106,7 @@ def test_a_tolerance_and_an_arma_sweep_work_on_a_large_graph(large):
     assert table["arma", 8].nse < 0.5**16 < table["arma", 2].nse < 0.5**4
 
 
-@pytest.mark.parametrize("family", ["tev", "ev", "sicev", "siev", "ev-arma", "sieva"])
+@pytest.mark.parametrize("family", ["ev", "sicev", "siev", "ev-arma", "sieva"])
 def test_dense_families_refuse_a_large_graph_and_name_another(large, family):
     with pytest.raises(ValueError, match=r"limited to \d+ nodes.*'cev'"):
         ev.design(large, HEAT, family, None if family in ("ev-arma", "sieva") else 3)
