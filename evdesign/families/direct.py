@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import product
 
-from evdesign._base.progress import Deadline
 from evdesign.fitting.basis import choose_basis
 from evdesign.fitting.exact import Exact
 from evdesign.fitting.goal import Goal
@@ -24,7 +23,6 @@ def design_direct(
     orders: Sequence[int],
     l1s: Sequence[float],
     options: Options,
-    deadline: Deadline | None = None,
 ) -> Iterator[list[Draft]]:
     """For each order, and within it for each ℓ1 weight, one draft for each goal."""
     shift, last = goals[0].shift, orders[-1]
@@ -40,7 +38,7 @@ def design_direct(
         [view.rows if view else _dense_rows(goal) for goal, view in zip(goals, views, strict=True)],
         max(view.halo if view else last for view in views),
         exact,
-    ).solve(options.executor, options.progress, deadline)
+    ).solve(options.executor, options.progress)
     diffusion, to_powers = basis.diffusion(shift.matrix), basis.to_powers()
     for (order, l1), weights in zip(product(orders, l1s), solution.weights, strict=True):
         drafts = []

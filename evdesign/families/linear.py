@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from evdesign._base.progress import Deadline
 from evdesign.errors import InfeasibleError
 from evdesign.families.chebyshev import design_chebyshev
 from evdesign.families.direct import design_direct
@@ -22,16 +21,9 @@ from evdesign.solvers.rounds import Choice, Rounds, RoundsSearch
 
 
 def design_many(
-    family: str,
-    goals: Sequence[Goal],
-    orders: Sequence[int],
-    options: Options,
-    deadline: Deadline | None = None,
+    family: str, goals: Sequence[Goal], orders: Sequence[int], options: Options
 ) -> Iterator[list[Draft]]:
-    """For each order, one draft for each goal. All goals share the factorisations.
-
-    Past the `deadline`, the direct solver raises `TimeoutError`.
-    """
+    """For each order, one draft for each goal. All goals share the factorisations."""
     _check(options)
     if options.method == "chebyshev":
         yield from design_chebyshev(goals, orders, options)
@@ -46,9 +38,9 @@ def design_many(
     elif family == "nv" and options.noise:
         # The last state is never sent, so the noise cost of an order is not part of the next.
         for order in orders:
-            yield from design_direct(family, goals, [order], [options.l1], options, deadline)
+            yield from design_direct(family, goals, [order], [options.l1], options)
     else:
-        yield from design_direct(family, goals, orders, [options.l1], options, deadline)
+        yield from design_direct(family, goals, orders, [options.l1], options)
 
 
 def design_l1_path(
@@ -129,7 +121,11 @@ def _design_lossy(
         if best is None:
             raise refusals[0]
         _, earlier, drafts = best
-        yield drafts
+        yield (
+            [replace(draft, status="time limit") for draft in drafts]
+            if search.timed_out
+            else drafts
+        )
 
 
 def _read_out(

@@ -18,6 +18,20 @@ def even_repeats(order: int) -> list[Repeats]:
     ] or [()]
 
 
+def leading_repeats(order: int) -> list[Repeats]:
+    """More copies of the first step than of the rest: the raw inputs differ most.
+
+    >>> leading_repeats(7)
+    [(2, 1, 1, 1, 1, 1), (3, 1, 1, 1, 1), (3, 2, 2), (4, 1, 1, 1), (4, 3)]
+    """
+    return [
+        (first, *rest)
+        for first in range(2, min(order, 5))
+        for rest in even_repeats(order - first)[:2]
+        if rest[0] < first
+    ]
+
+
 def nearby_repeats(repeats: Repeats) -> Iterator[Repeats]:
     """Move one round to another step or to a new last one, at the ends of runs of equal counts.
 

@@ -1,6 +1,6 @@
 """The independent least-squares problems of a whole read-out, for dense targets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -47,11 +47,14 @@ class ReadoutSystems:
             ridge = cost.ridge if loss is None else cost.ridge * np.eye(steps + 1)
             self._penalties = [ridge + sum(penalty - ridge for penalty in self._penalties)]
 
-    def of(self, targets: Array, exact: Exact | None = None) -> list[System]:
-        """The problems for coloured targets of shape (targets, nodes, columns)."""
+    def of(self, targets: Array, exact: Exact | None = None) -> Iterator[System]:
+        """Yield the problems for coloured targets of shape (targets, nodes, columns)."""
         rows = np.arange(len(self._rows))
         equations = exact and exact.equations(self._diffusion, self._support, rows)
-        if not self._is_shared:
-            return list(self._rows.systems(targets, self._penalties, equations))
-        matrix, right = self._rows.shared_matrix(), targets.reshape(len(targets), -1).T
-        return [System(matrix, right, self._penalties[0], joined(equations) if equations else None)]
+        if self._is_shared:
+            matrix, right = self._rows.shared_matrix(), targets.reshape(len(targets), -1).T
+            yield System(
+                matrix, right, self._penalties[0], joined(equations) if equations else None
+            )
+        else:
+            yield from self._rows.systems(targets, self._penalties, equations)

@@ -128,7 +128,8 @@ class LeastSquaresProblem(DesignProblem):
         scale = max(sizes.max(), self._data["size"])
         # A proximal step from the solution would leave these at zero.
         resting = (curvature * sizes + pull < l1) & (sizes < _SMALL * scale)
-        negligible = sizes < _NEGLIGIBLE * sizes.max()
+        effects = sizes * np.sqrt(curvature)  # in raw powers, a tiny weight may do much
+        negligible = (sizes < _NEGLIGIBLE * sizes.max()) & (effects <= _NEGLIGIBLE * effects.max())
         allowed = max(self._violation(), HOLDS)
         for zeros in resting | negligible, negligible, np.zeros_like(negligible):
             self._theta.value = np.where(zeros, 0, theta)

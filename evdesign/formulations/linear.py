@@ -1,7 +1,7 @@
 """The least-squares designs of ``fir``, ``nv`` and ``cev``: one QR factor for each row."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -182,7 +182,7 @@ class LinearProblem(LeastSquaresProblem):
         projected = map(RidgeQR.project, self._row_factors, rights)
         return np.concatenate(list(projected))[:, 0], energy(self._cost.coloured(self._goal.matrix))
 
-    def _systems(self, goal: Goal) -> list[System]:
+    def _systems(self, goal: Goal) -> Iterator[System]:
         return self._rows.of(self._cost.coloured(goal.matrix)[None], self._exact(goal))
 
     def _exact(self, goal: Goal) -> Exact | None:

@@ -16,13 +16,13 @@ from evdesign._base.types import Array
 from evdesign.filters.base import energy
 from evdesign.fitting.exact import Equations
 from evdesign.fitting.rows import System
-from evdesign.solvers.ridge import FLOOR, RidgeQR, solve_system, upper_root
+from evdesign.solvers.ridge import RidgeQR, solve_system
 
 GAP = 1e-7
 _MOST_ROUNDS = 200
 # Above this share of the largest pull, l1 keeps the weights too small to feel the rounding error
 # of a Gram matrix, which is cheaper than a QR factor.
-_FIRM_L1 = 1e-5
+_FIRM_L1 = 1e-4
 # Exact equations are held this much more firmly than the fit, and multipliers do the rest.
 _STIFFNESS = 100
 # The share by which they may then miss: always, and once the miss has stopped falling.
@@ -65,12 +65,14 @@ def _shortened(system: System, scale: float, least_l1: float) -> tuple[Array, Ar
     if len(matrix) <= unknowns and not np.any(penalty):
         return matrix, right
     pulls = matrix.conj().T @ right
-    if least_l1 <= _FIRM_L1 * np.abs(pulls).max():
+    if not 0 < _FIRM_L1 * np.abs(pulls).max() < least_l1:
         factor = RidgeQR(matrix, penalty, scale)
         return factor.triangle, factor.project(right)
     gram = matrix.conj().T @ matrix + np.dot(penalty, np.eye(unknowns))
-    root = upper_root(gram, np.full(unknowns, FLOOR * scale))
-    return root, get_lapack_funcs("trtrs", (root, pulls))(root, pulls, trans=2)[0]
+    pstrf, trtrs = get_lapack_funcs(("pstrf", "trtrs"), (gram, pulls))
+    upper, pivots, rank, _ = pstrf(gram)
+    projected = trtrs(upper[:rank, :rank], pulls[pivots[:rank] - 1], trans=2)[0]
+    return np.triu(upper[:rank])[:, np.argsort(pivots)], projected
 
 
 def _refitted(system: System, kept: Array, scale: float) -> Array:
@@ -149,7 +151,7 @@ def _guess(matrix: Array, right: Array, l1: float) -> Array:
     """A few steps of ADMM, which find most of the atoms for less than the active set would."""
     pull = matrix.conj().T @ right
     weights = multipliers = np.zeros_like(pull)
-    if len(pull) > 2 * len(right):  # the Gram matrix would cost more than it saves
+    if len(pull) > 3 * len(right):  # the Gram matrix would cost more than it saves
         return weights
     gram = matrix.conj().T @ matrix
     power = gram.diagonal().real.max()

@@ -53,27 +53,26 @@ class ReadoutSolver:
 
     def solve(self, diffusion: Diffusion, repeats: Sequence[int] | None = None) -> Readout:
         """Read every state of `diffusion`. Under loss, `repeats` has a count for each step."""
-        options = self._options
+        options, counts = self._options, [len(diffusion) + 1]
         sparsity = Sparsity([options.l1], options.refit) if options.l1 else None
+        by_row, converged = [], True
+        out_of_reach, costs = self.energies.copy(), np.zeros_like(self.energies)
         with single_threaded_blas():
             rows = ReadoutSystems(
                 self._shift, self._family, diffusion, self.cost, options.loss, repeats
             )
-            systems = rows.of(self._targets, self.exact)
-            (weights,), converged = solve_systems(
-                systems, [len(diffusion) + 1], rows.scale, sparsity
-            )
-            return Readout(weights, self._objectives(systems, weights), converged)
+            for system in rows.of(self._targets, self.exact):
+                (weights,), done = solve_systems([system], counts, rows.scale, sparsity)
+                by_row.append(weights)
+                converged &= done
+                out_of_reach -= (np.abs(system.right) ** 2).sum(axis=0)
+                costs += self._cost_of(system, weights.reshape(-1, len(costs)))
+        return Readout(np.concatenate(by_row, axis=1), out_of_reach.clip(0) + costs, converged)
 
-    def _objectives(self, systems: list[System], weights: Array) -> Array:
-        within_reach = sum((np.abs(system.right) ** 2).sum(axis=0) for system in systems)
-        objectives = (self.energies - within_reach).clip(0)
-        ends = np.cumsum([system.matrix.shape[1] // len(weights) for system in systems])
-        for system, own in zip(systems, np.split(weights, ends[:-1], axis=1), strict=True):
-            solution = own.reshape(-1, len(objectives))
-            objectives += system.cost(solution)
-            if not self._options.refit:
-                objectives += self._options.l1 * np.abs(solution).sum(axis=0)
-            if self.exact and system.exact:
-                objectives[~system.exact.hold(solution, self.exact.gains)] = np.inf
-        return objectives
+    def _cost_of(self, system: System, weights: Array) -> Array:
+        costs = system.cost(weights)
+        if not self._options.refit:
+            costs += self._options.l1 * np.abs(weights).sum(axis=0)
+        if self.exact and system.exact:
+            costs[~system.exact.hold(weights, self.exact.gains)] = np.inf
+        return costs

@@ -29,7 +29,7 @@ class RidgeQR:
     def __init__(self, matrix: Array, penalty: float | Array = 0.0, scale: float = 1.0) -> None:
         self._floor = FLOOR * np.maximum(np.abs(matrix).max(axis=0), scale)
         if np.ndim(penalty):
-            top = upper_root(np.asarray(penalty), self._floor)
+            top = _upper_root(np.asarray(penalty), self._floor)
         else:
             top = np.diag(np.hypot(self._floor, np.sqrt(penalty))).T
         tpqrt = get_lapack_funcs("tpqrt", (top, matrix))
@@ -75,7 +75,7 @@ class RidgeQR:
         return columns[null], directions[:, null]
 
 
-def upper_root(penalty: Array, floor: Array) -> Array:
+def _upper_root(penalty: Array, floor: Array) -> Array:
     """A triangular R for which RᴴR is the semidefinite `penalty` plus the square of `floor`."""
     # The relative lift keeps the matrix definite where rounding has left it singular.
     lift = floor**2 + 1e-15 * len(floor) * penalty.diagonal().real
@@ -127,7 +127,7 @@ def _solve_exactly(system: System, scale: float) -> Array:
     unknowns = matrix.shape[1]
     if np.any(penalty):
         floor = np.full(unknowns, 1e-3 * FLOOR * scale)
-        root = upper_root(np.dot(penalty, np.eye(unknowns)), floor)
+        root = _upper_root(np.dot(penalty, np.eye(unknowns)), floor)
         matrix = np.vstack([matrix, root])
     # The projection mixes the columns, so bring them to one size first.
     sizes = np.abs(np.vstack([matrix / scale, exact.matrix])).max(axis=0, initial=1.0)

@@ -19,7 +19,7 @@ from evdesign.fitting.basis import choose_basis, walk_basis
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.lossy_rows import check_lossy_size
 from evdesign.fitting.options import Options
-from evdesign.fitting.repeats import Repeats, even_repeats, nearby_repeats
+from evdesign.fitting.repeats import Repeats, even_repeats, leading_repeats, nearby_repeats
 from evdesign.fitting.rows import read_support, state_count
 from evdesign.shift import Shift
 from evdesign.solvers.readout import ReadoutSolver
@@ -100,7 +100,14 @@ def _balanced(shift: Shift, exact_on: Array | None) -> Shift | None:
 
 
 class RoundsSearch:
-    """A local search of the menu. It leaves out `l1` and the user's own terms."""
+    """A local search of the menu. It leaves out `l1` and the user's own terms.
+
+    Attributes
+    ----------
+    menu : RoundsMenu
+    timed_out : bool
+        Whether `time_limit` cut the last search short.
+    """
 
     def __init__(self, family: str, goals: Sequence[Goal], options: Options) -> None:
         self._options, self._shift = options, goals[0].shift
@@ -109,7 +116,7 @@ class RoundsSearch:
         self._errors: dict[Choice, float] = {}
         degrees = np.diff(read_support(self._shift.support, family).indptr).astype(float)
         self._work = self._shift.nodes * (2 * self._shift.support.nnz + (degrees**2).sum() / 8)
-        self._spent, self._deadline = 0.0, Deadline(None)
+        self._spent, self._deadline, self.timed_out = 0.0, Deadline(None), False
 
     def error(self, choice: Choice) -> float:
         """The least objective on this choice, as the mean share of the targets' energies."""
@@ -134,20 +141,31 @@ class RoundsSearch:
         if earlier is not None:
             longer = earlier.repeats + (1,) * (order - sum(earlier.repeats))
             rivals.append(Choice(fixed or longer, earlier.walk))
-        schedules = [fixed] if fixed else even_repeats(order)
-        starts = sorted((Choice(each, first.walk) for each in schedules), key=self.error)
-        best, self._spent = min(starts[0], rivals[0], key=self.error), 0.0
-        for start in starts:
+        # The even schedules are tried whatever they cost, as long as there is time.
+        even = (Choice(each, first.walk) for each in ([] if fixed else even_repeats(order)[1:]))
+        self._spent = -np.inf
+        starts = [first, *self._affordable(even)]
+        best, self._spent = min(*starts, rivals[0], key=self.error), 0.0
+        if not fixed:
+            starts += self._affordable(Choice(each, first.walk) for each in leading_repeats(order))
+        for start in sorted(starts, key=self.error):
             if self.error(start) < _HOPEFUL * self.error(best):
                 best = min(best, self._descend(start, self._other_bases), key=self.error)
         if not fixed:
             best = self._descend(best, self._other_choices)
         return sorted(dict.fromkeys([best, *rivals]), key=self.error)
 
+    def _affordable(self, choices: Iterable[Choice]) -> Iterator[Choice]:
+        """Yield each choice once its error is known, while the budget and the time last."""
+        for choice in choices:
+            self.timed_out = self._deadline.passed
+            if self._spent > _BUDGET or self.timed_out:
+                return
+            self.error(choice)
+            yield choice
+
     def _descend(self, choice: Choice, others: Callable[[Choice], Iterable[Choice]]) -> Choice:
-        for other in others(choice):
-            if self._spent > _BUDGET or self._deadline.passed:
-                break
+        for other in self._affordable(others(choice)):
             if self.error(other) < (1 - _LEAST_GAIN) * self.error(choice):
                 return self._descend(other, others)
         return choice

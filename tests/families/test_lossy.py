@@ -139,3 +139,12 @@ def test_units_never_matter(unit):
 def test_a_graph_too_large_for_the_covariances_is_refused():
     with pytest.raises(ValueError, match="loss needs dense covariances"):
         ev.design(ev.generators.sensor(2100, 4, connected=False), HEAT, "cev", 2, loss=0.1)
+
+
+def test_a_time_limit_ends_the_search_with_a_filter_that_still_beats_the_plain_one():
+    result = ev.design(GRAPH, HEAT, "cev", 4, loss=0.2, time_limit=1e-9)
+    plain = ev.design(GRAPH, HEAT, "cev", 4).filter
+    assert result.status == "time limit"
+    assert result.expected_nse < ev.deploy.expected_nse(
+        plain, response_matrix(GRAPH, HEAT), loss=0.2
+    )

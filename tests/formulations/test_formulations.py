@@ -54,7 +54,7 @@ def test_a_real_problem_takes_a_complex_target():
     assert problem.solve(target.real).filter.dtype == float
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [*SOLVERS, "direct"])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_l1_reaches_the_literal_optimum_and_removes_its_zeros(is_complex, solver):
     shift, target = random_case(2, 9, is_complex)
@@ -69,10 +69,12 @@ def test_l1_reaches_the_literal_optimum_and_removes_its_zeros(is_complex, solver
     assert result.details["removed_weights"] == theta.size - result.weight_count > 0
 
 
-@pytest.mark.parametrize("constraints", [None, lambda w: [cp.abs(w.vector) <= 100]])
-def test_refit_is_least_squares_on_the_weights_that_remain(constraints):
+@pytest.mark.parametrize(
+    "route", [{}, {"solver": "CLARABEL"}, {"constraints": lambda w: [cp.abs(w.vector) <= 100]}]
+)
+def test_refit_is_least_squares_on_the_weights_that_remain(route):
     shift, target = random_case(2, 9)
-    options = {"l1": 0.8, "basis": "power", "constraints": constraints}
+    options = {"l1": 0.8, "basis": "power", **route}
     thin, refitted = (ev.design(shift, target, "cev", 2, refit=r, **options) for r in (False, True))
     columns = [
         np.outer(np.eye(9)[i], np.linalg.matrix_power(shift, k)[j]).ravel()
@@ -84,6 +86,15 @@ def test_refit_is_least_squares_on_the_weights_that_remain(constraints):
     assert np.allclose(refitted.filter.to_dense().ravel(), expected, atol=1e-5)
     assert refitted.weight_count == thin.weight_count
     assert refitted.nse < thin.nse
+
+
+def test_tiny_weights_on_huge_powers_are_not_taken_for_zeros():
+    shift = ev.Shift(20 * GRAPH.matrix)
+    cone, direct = (
+        ev.design(shift, ev.targets.heat(2), "cev", 7, l1=1e-3, basis="power", solver=solver)
+        for solver in ("CLARABEL", "direct")
+    )
+    assert cone.nse == pytest.approx(direct.nse, rel=1e-2)
 
 
 def test_a_solver_that_stops_short_of_the_optimum_says_so():
@@ -98,15 +109,18 @@ def test_a_solver_that_stops_short_of_the_optimum_says_so():
 def test_a_large_complex_problem_is_solved_without_the_huge_cache():
     graph = ev.generators.sensor(80)
     tracemalloc.start()
-    result = ev.design(graph, ev.targets.beamformer(graph.positions), "cev", 4, l1=1e-4)
+    result = ev.design(
+        graph, ev.targets.beamformer(graph.positions), "cev", 4, l1=1e-4, solver="CLARABEL"
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.status == "optimal"
     assert peak < 2e8
 
 
-def test_a_large_l1_removes_every_weight():
-    result = ev.design(GRAPH, LOWPASS, "cev", 2, l1=100)
+@pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
+def test_a_large_l1_removes_every_weight(solver):
+    result = ev.design(GRAPH, LOWPASS, "cev", 2, l1=100, solver=solver)
     assert (result.weight_count, result.nse) == (0, 1)
 
 
@@ -114,7 +128,7 @@ def test_a_large_l1_removes_every_weight():
 def test_the_scale_of_the_target_does_not_matter(scale):
     target = response_matrix(GRAPH, LOWPASS)
     expected = ev.design(GRAPH, target, "cev", 2, l1=0.01)
-    scaled = ev.design(GRAPH, scale * target, "cev", 2, l1=0.01 * scale)
+    scaled = ev.design(GRAPH, scale * target, "cev", 2, l1=0.01 * scale, solver="CLARABEL")
     assert scaled.nse == pytest.approx(expected.nse, rel=1e-5)
 
 
