@@ -31,7 +31,8 @@ class Patches:
 
     def __init__(self, matrix: Sparse) -> None:
         self._matrix = matrix
-        self._marks = np.full(matrix.shape[0], -1, matrix.indices.dtype)  # all −1 between calls
+        index = sparse.get_index_dtype(maxval=max(matrix.nnz, matrix.shape[0]))
+        self._marks = np.full(matrix.shape[0], -1, index)  # all −1 between calls
 
     def around(self, rows: Array, most: int) -> tuple[Array, Array]:
         """The nodes at most `most` hops upstream of any of `rows`, ascending, and their hops."""
