@@ -28,6 +28,13 @@ MOST_CACHED_CONIC_UNKNOWNS = 5000
 _SMALL, _NEGLIGIBLE = 1e-3, 1e-7
 
 
+def sum_squares(values: cp.Expression) -> cp.Expression:
+    """Given a complex vector, CVXPY's own makes an expression for each entry, and takes minutes."""
+    if values.is_complex():
+        return cp.sum_squares(cp.real(values)) + cp.sum_squares(cp.imag(values))
+    return cp.sum_squares(values)
+
+
 class LeastSquaresProblem(DesignProblem):
     """A design whose filter is linear in its weights."""
 
@@ -69,8 +76,8 @@ class LeastSquaresProblem(DesignProblem):
         terms = self._terms[self._is_complex] = UserTerms(self._options, weights)
 
         residual = factor @ theta - self._derived("projected target", factor.shape[:1])
-        cost = self._input_scale**2 * cp.sum_squares(residual) + self._derived("out of reach")
-        cost += self.ridge * cp.sum_squares(theta)
+        cost = self._input_scale**2 * sum_squares(residual) + self._derived("out of reach")
+        cost += self.ridge * sum_squares(theta)
         if "l1" in self._SCALARS:
             cost += self._scalar("l1") * cp.norm1(theta)
         if terms.penalty is not None:

@@ -159,10 +159,3 @@ def _solve_hub(
             converged &= done
         weights += list(np.stack(paths, axis=-1).reshape(-1, count, len(heard), len(targets)))
     return weights, converged
-
-
-# TODO: remove once families/tev uses ReadoutSolver.
-def solve_rows(problems, targets, counts, cost):  # type: ignore
-    return solve_systems(problems.systems(targets, problems.penalties(), None), counts, cost.scale)[
-        0
-    ]
