@@ -113,6 +113,13 @@ def test_ripples_keep_the_specification_in_view(ax, cev):
     assert ax.get_ylim()[0] < 1
 
 
+def test_a_ripple_at_rounding_error_is_exact(ax, cev):
+    ratios = {2: 3.0, 3: 1e-12}
+    table = ev.Sweep(replace(cev, order=k, details={"ripple_ratio": r}) for k, r in ratios.items())
+    _, exact = lines(ev.plot.ripples(table, ax))["cev"].get_ydata()
+    assert 1e-2 < ax.get_ylim()[0] < exact < 1
+
+
 def test_each_path_of_penalties_is_a_curve_of_its_own(ax, cev):
     path = [replace(cev, weight_count=count, nse=1 / count) for count in (50, 10, 20)]
     ev.plot.sparsity(path, ax)

@@ -24,6 +24,7 @@ from evdesign.fitting.options import Options
 from evdesign.fitting.scoring import score
 from evdesign.result import Result
 from evdesign.shift import Shift
+from evdesign.targets import Bands, bands
 
 if TYPE_CHECKING:
     from evdesign.formulations.base import DesignProblem
@@ -105,29 +106,41 @@ def _solves(case: Case) -> Iterator[Figures]:
 
 def second_solve(case: Case, first: Result, goal: Goal, options: Options) -> Callable[[], object]:
     """Own solvers and iterative designs keep nothing but the spectrum, so they design again."""
-    if not first.solver.isupper() or is_worst_case([goal], case.family, options):
+    if not first.solver.isupper():
         return case.design
     options = replace(options, solver=first.solver, progress=False)
     if options.loss is not None and isinstance(first.filter, FIRFilter):
         options = replace(options, repeats=first.filter.repeats)
-    problem = _problem(case, first.order, options)
+    problem = _problem(case, goal, first.order, options)
     if problem is None:
         return case.design
-    # Compile for unequal gains at the inputs, so that a warm start is not already the answer.
-    with suppress(InfeasibleError):
-        problem.draft(
-            Goal(case.shift, goal.matrix * np.linspace(0.9, 1.1, case.shift.nodes)), options
-        )
+    with suppress(InfeasibleError):  # it has compiled all the same
+        problem.draft(Goal(case.shift, _another_target(goal)), options)
     return lambda: score(problem.draft(goal, options), goal, options, 0.0)
 
 
-def _problem(case: Case, order: int, options: Options) -> "DesignProblem | None":
+def _another_target(goal: Goal) -> Any:
+    """One of the same kind to compile for, so that a warm start is not already the answer."""
+    response = goal.response
+    if isinstance(response, Bands):
+        ripples = response.ripples * np.linspace(1.5, 1, len(response.ripples))
+        return bands(response.edges, np.multiply(response.gains, 0.9), ripples)
+    if response is not None:
+        return lambda frequency: response(frequency) * (1 + 0.2 * frequency / goal.shift.radius)
+    return goal.matrix * np.linspace(0.9, 1.1, goal.shift.nodes)
+
+
+def _problem(case: Case, goal: Goal, order: int, options: Options) -> "DesignProblem | None":
     """The one CVXPY problem that makes the whole design, if there is one."""
     from evdesign.formulations import ARMAProblem, PronyProblem, SICEVProblem
     from evdesign.formulations.linear import PROBLEMS, readout_problem
+    from evdesign.formulations.worst_case import worst_case_problem
 
     if case.family in PROBLEMS:
-        return readout_problem(case.family, case.shift, order, options)
+        build = (
+            worst_case_problem if is_worst_case([goal], case.family, options) else readout_problem
+        )
+        return build(case.family, case.shift, order, options)
     if case.family == "sicev":
         terms = {"constraints": options.constraints, "penalty": options.penalty}
         return SICEVProblem(case.shift, order, **terms)

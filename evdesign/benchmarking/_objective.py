@@ -12,18 +12,23 @@ from evdesign.result import Result
 
 # Of those that a result has, the first is the error that its options asked for.
 _ERRORS = (
-    "ripple_ratio", "spectral_nse", "expected_noisy_nse", "expected_weighted_nse", "expected_nse",
-    "noisy_nse", "weighted_nse", "nse",
+    "expected_noisy_nse", "expected_weighted_nse", "expected_nse", "noisy_nse", "weighted_nse",
+    "nse",
 )  # fmt: skip
 
 
 def objective(result: Result, goal: Goal, options: Options) -> float:
-    """The error and the penalties, in the unit of the NSE. Prony's residual, if unrefined."""
+    """The error and the penalties, relative to the target or to the allowed ripples."""
     figures = result.to_dict()
     if not options.refine and "prony_residual" in figures:
         return figures["prony_residual"] / goal.energy**0.5
-    error = next(figures[name] for name in _ERRORS if figures.get(name) is not None)
     penalties = figures.get("penalty", 0.0) + _weight_penalties(result, options)
+    if "spectral_nse" in figures:
+        size = float(np.linalg.norm(goal.matrix, 2)) if penalties else 1.0
+        return figures["spectral_nse"] ** 0.5 + penalties / size
+    if "ripple_ratio" in figures:
+        return figures["ripple_ratio"] + penalties
+    error = next(figures[name] for name in _ERRORS if figures.get(name) is not None)
     return error + penalties / _target_energy(goal, options) if penalties else error
 
 

@@ -61,9 +61,10 @@ def ripples(sweep: Sweep, ax: Axes | None = None) -> Axes:
     if any("ripple_ratio" not in result.details for result in sweep):
         raise ValueError("a plot of ripples needs designs for a target from targets.bands")
     ax = _against_order(sweep, lambda result: result.details["ripple_ratio"], ax)
-    low, high = ax.get_ylim()
+    ax.axhline(1, color="k", linewidth=1)
+    low, high = mark_exact(ax, _EXACT**0.5).get_ylim()
     low, high = min(low, 0.5), max(high, 2)
-    ax.axhspan(low, 1, facecolor=ALLOWED, edgecolor="k", zorder=0, label="specification met")
+    ax.axhspan(low, 1, facecolor=ALLOWED, zorder=0, label="specification met")
     return finish(ax, ylabel="achieved / allowed ripple", ylim=(low, high))
 
 
@@ -96,8 +97,8 @@ def sparsity(
     return finish(ax, xlabel="non-zero weights", ylabel="expected NSE" if is_lossy else "NSE")
 
 
-def mark_exact(ax: Axes) -> Axes:
-    """Move errors below 1e-16 to a strip named "exact", at the foot of a logarithmic axis.
+def mark_exact(ax: Axes, below: float = _EXACT) -> Axes:
+    """Move the tiniest errors to a strip named "exact", at the foot of a logarithmic axis.
 
     The other errors then set the range, and rounding error takes no room. Call it once, after
     the curves are drawn. It changes nothing where no error is that small.
@@ -105,18 +106,20 @@ def mark_exact(ax: Axes) -> Axes:
     Parameters
     ----------
     ax : matplotlib.axes.Axes
+    below : float
+        Smaller errors count as exact. The default suits squared errors, such as the NSE.
     """
     errors = np.concatenate([[], *(line.get_ydata() for line in ax.lines)])
-    if not np.any(errors < _EXACT):
+    if not np.any(errors < below):
         return ax
-    others = errors[np.isfinite(errors) & (errors >= _EXACT)]
-    least, most = (others.min(), others.max()) if others.size else (_EXACT, 1.0)
+    others = errors[np.isfinite(errors) & (errors >= below)]
+    least, most = (others.min(), others.max()) if others.size else (below, 1.0)
     strip = max(most / least, 100) ** _STRIP
     top = least / max(strip, 10)  # the step down to the strip should look like one
     level = top / strip**0.5
     for line in ax.lines:
         values = np.asarray(line.get_ydata())
-        line.set_ydata(np.where(values < _EXACT, level, values))
+        line.set_ydata(np.where(values < below, level, values))
     ax.relim()
     ax.set(yscale="log", ylim=(top / strip, most * strip**0.5))
     ax.yaxis.set_major_formatter(_LabelsAbove(top))

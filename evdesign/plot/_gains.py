@@ -78,7 +78,9 @@ def response(
     for result, achieved, look in zip(results, gains[1:], looks, strict=True):
         look["label"] += " (misses)" * bool(result.details.get("ripple_ratio", 0) > 1)
         ax.plot(frequencies, shown(achieved), **look)
-    if bands and not decibels and not by_modulus:  # a gap allows gains far below any in use
+    if decibels:
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], floor))
+    elif bands and not by_modulus:  # a gap allows gains far below any in use
         least = min(gains.real.min(), *np.subtract(bands.gains, bands.ripples))
         ax.set_ylim(bottom=least - bands.cap / 10)
     quantity = "gain (dB)" if decibels else "|gain|" if by_modulus else "gain"

@@ -21,6 +21,7 @@ from evdesign.result import scientific
 SHIFT = ev.Shift.from_adjacency(ev.generators.sensor(8, 3))
 LOWPASS = ev.targets.lowpass(0.25)
 H = SHIFT.spectrum.operator(LOWPASS(SHIFT.frequencies))
+BANDS = ev.targets.bands([(0, 0.25), (0.5, 1)], gains=[1, 0], ripples=0.1)
 COMMAND = ["benchmark", "sensor:8,3", "--target", "lowpass:0.25", "--order", "2"]
 
 SCRIPT = """
@@ -95,6 +96,13 @@ class TestFigures:
         (trial,) = benchmark(SHIFT, LOWPASS, "cev", 1, "local")
         fitted = ev.design(SHIFT, LOWPASS, "cev", 1, solver="local").filter
         assert trial.nse == pytest.approx(np.sum((H - fitted.to_dense()) ** 2) / np.sum(H**2))
+
+    def test_a_worst_case_objective_is_the_value_of_its_problem(self):
+        problem = ev.formulations.NVWorstCaseProblem(SHIFT, 1)
+        for target, norm, size in (BANDS, None, 1), (3 * H, "spectral", 3):
+            (trial,) = benchmark(SHIFT, target, "nv", 1, "CLARABEL", l1=0.01, norm=norm)
+            problem.solve(target, l1=0.01)
+            assert trial.objective == pytest.approx(problem.problem.value / size, rel=1e-5)
 
     def test_a_wrong_solver_is_a_row_and_the_run_goes_on(self):
         names = ["nonesuch", "osqp", "ADMM"]
@@ -208,17 +216,20 @@ def test_ctrl_c_keeps_the_rows_so_far(in_process, monkeypatch, capsys):
     assert "interrupted" in printed.err
 
 
-@pytest.mark.parametrize(("family", "order"), [("cev", 2), ("sicev", 2), ("ev-arma", None)])
-def test_the_second_solve_is_another_target_on_a_compiled_problem(monkeypatch, family, order):
+@pytest.mark.parametrize(
+    ("target", "family", "order"),
+    [(H, "cev", 2), (LOWPASS, "sicev", 1), (H, "ev-arma", None), (BANDS, "nv", 1)],
+)
+def test_the_second_solve_is_a_new_target_on_a_compiled_problem(monkeypatch, target, family, order):
     options = {"solver": "CLARABEL"} | ({} if order else {"refine": False})
-    case = Case(SHIFT, H, family, order, options)
+    case = Case(SHIFT, target, family, order, options)
     first, solves, solve = case.design(), [], cp.Problem.solve
 
     def recorded(problem, *arguments, **settings):
         solves.append((problem, problem._cache.param_prog, solve(problem, *arguments, **settings)))
 
     monkeypatch.setattr(cp.Problem, "solve", recorded)
-    second = second_solve(case, first, Goal(SHIFT, H), case.checked_options())()
+    second = second_solve(case, first, Goal(SHIFT, target), case.checked_options())()
     (problem, _, other_value), (again, compiled, value) = solves
     assert again is problem
     assert compiled is problem._cache.param_prog
