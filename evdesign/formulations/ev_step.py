@@ -14,6 +14,7 @@ from evdesign.fitting.scoring import Draft
 from evdesign.fitting.starts import support_values
 from evdesign.formulations.base import DesignProblem, Model
 from evdesign.formulations.cone import ScaledProblem, check_cone_size
+from evdesign.formulations.least_squares import sum_squares
 from evdesign.formulations.weights import Weights, is_cacheable
 from evdesign.result import Result
 from evdesign.shift import Shift
@@ -88,9 +89,9 @@ class EVStepProblem(DesignProblem):
         tie = inner == Weights(change, support, None).matrices[0] @ right
 
         residual = error - left @ inner
-        cost = cp.sigma_max(residual) if self.norm == "spectral" else cp.sum_squares(residual)
+        cost = cp.sigma_max(residual) if self.norm == "spectral" else sum_squares(residual)
         damping = self._computed(self._damping, "relative damping", ())
-        cost += damping * cp.sum_squares(change)
+        cost += damping * sum_squares(change)
 
         problem = ScaledProblem(cost, [tie], self._units, is_cacheable(support, self._is_complex))
         new = self._derived("present", change.shape) + self._derived("stretch") * change
