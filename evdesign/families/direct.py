@@ -45,10 +45,11 @@ def design_direct(
         for index, (goal, view, by_hop) in enumerate(
             zip(goals, views, solution.by_hop, strict=True)
         ):
-            local = view and (view, float(shares_beyond(by_hop)[order] / (by_hop.sum() or 1)))
+            bound = float(shares_beyond(by_hop)[order] / (by_hop.sum() or 1))
             draft = readout_draft(
                 goal, family, diffusion, weights[..., index], cost,
-                exact=exact and exact.of_target(index), l1=l1, local=local,
+                exact=exact and exact.of_target(index), l1=l1,
+                local=(view, bound) if view else None,
                 solver="local" if view else "direct", **fit_status(solution.converged),
                 to_powers=to_powers[: len(weights), : len(weights)],
             )  # fmt: skip

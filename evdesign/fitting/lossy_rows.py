@@ -21,15 +21,20 @@ MOST_LOSSY_NODES = 2000
 MOST_LOSSY_ENTRIES = 2**27
 
 
+def lossy_entries(shift: Shift, family: str, states: int) -> float:
+    """How many numbers the states' means and covariances take."""
+    degrees = np.diff(read_support(shift.support, family).indptr).astype(float)
+    return states**2 * (degrees**2).sum() + states * shift.nodes**2
+
+
 def check_lossy_size(shift: Shift, family: str, states: int) -> None:
     """Refuse a design whose covariances would not fit."""
-    degrees = np.diff(read_support(shift.support, family).indptr).astype(float)
-    entries = states**2 * (degrees**2).sum() + states * shift.nodes**2
+    entries = lossy_entries(shift, family, states)
     if shift.nodes > MOST_LOSSY_NODES or entries > MOST_LOSSY_ENTRIES:
         raise ValueError(
             f"a design for loss needs dense covariances, and is limited to {MOST_LOSSY_NODES} "
             f"nodes and {MOST_LOSSY_ENTRIES:.1e} entries; this one has {shift.nodes} nodes and "
-            f"{entries:.1e} entries. Lower the order, or fix repeats to take fewer steps"
+            f"{entries:.1e} entries. Use a smaller graph or fewer steps"
         )
 
 
@@ -78,11 +83,12 @@ class LossyRowProblems(RowProblems):
             entries = self._entries[row]
             shape = count, len(entries), count * len(entries)
             block = block.reshape(count, count, len(entries), -1).swapaxes(1, 2).reshape(shape)
+            # P is `half` plus its adjoint, plus the variances of the row's own e.
             # A loss on one of the row's own links also enters its next state, and comes back.
             pushes = (self._weights[:count, entries] * variances[:, entries])[None, None]
             returns = (echoes[:, :, entries].swapaxes(1, 2)[..., None] * pushes).reshape(shape)
-            half = self._as_heard(block, row).reshape(shape[2], -1).T.reshape(shape)
-            half = self._as_heard(half, row).reshape(shape[2], -1)
+            turned = self._as_heard(block, row).reshape(shape[2], -1).T.reshape(shape)
+            half = self._as_heard(turned, row).reshape(shape[2], -1)
             half += self._as_heard(returns, row).reshape(shape[2], -1).T
             own = np.diag(variances[:, entries].ravel() + self._cost.ridge)
             penalties.append(half + half.conj().T + own)

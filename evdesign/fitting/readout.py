@@ -10,9 +10,15 @@ from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.exact import Exact
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.local import LocalGoal
+from evdesign.fitting.options import Options
 from evdesign.fitting.rows import Cost
 from evdesign.fitting.scoring import Draft
 from evdesign.shift import Shift
+
+
+def needs_cvxpy(options: Options) -> bool:
+    """Whether the read-out is beyond the direct solvers, or the user asked for another."""
+    return bool(options.cone_solver or options.constraints or options.penalty)
 
 
 def readout_filter(

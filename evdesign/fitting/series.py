@@ -47,8 +47,8 @@ class Series:
     def rows_near(self, matrix: Sparse, hops: Array, within: int) -> Array:
         """The rows of p(matrix) at which `hops` is 0, given each node's hops upstream of them.
 
-        Term k reaches only k hops. On two-way links, the late terms far out cannot come back to
-        the columns `within` that many hops. Both are skipped, so only those columns are exact.
+        Term k reaches only k hops. A late term far out has too few steps left to come back to the
+        columns `within` that many hops. Both are skipped, so only those columns are exact.
 
         The terms past degree `within` are in single precision. They are about as large as the
         error of a filter of that order, and are needed to fewer digits than that leaves.
@@ -56,7 +56,9 @@ class Series:
         outward, ends = np.argsort(hops, kind="stable"), np.cumsum(np.bincount(hops))
         diffusion = self.basis.diffusion(Patches(matrix).cut(outward).T.tocsr())
         degrees = np.arange(len(self.coefficients))
-        reach = ends[np.minimum(degrees, within + degrees[::-1]).clip(max=len(ends) - 1)]
+        # A step comes back by one hop on two-way links, and perhaps by more on one-way ones.
+        back = (np.repeat(hops, np.diff(matrix.indptr)) - hops[matrix.indices]).max(initial=0)
+        reach = ends[np.minimum(degrees, within + back * degrees[::-1]).clip(max=len(ends) - 1)]
         dtype = np.result_type(diffusion.dtype, self.coefficients)
         early, late = np.split(self.coefficients, [within + 1])
         before, state, total = np.zeros((3, len(hops), ends[0]), dtype)

@@ -21,6 +21,9 @@ class ReadoutSystems:
     ----------
     scale : float
         The size of a column of a problem's matrix.
+    dead : bool array
+        The entries of the read support whose link never delivers. The problems leave their
+        weights free, and a solver must make them zero.
     """
 
     def __init__(
@@ -35,6 +38,9 @@ class ReadoutSystems:
         self._diffusion, self._is_shared = diffusion, family == "fir"
         self._support = read_support(shift.support, family)
         self.scale = cost.scale * (shift.nodes if self._is_shared else 1) ** 0.5
+        self.dead = np.zeros(self._support.nnz, bool)
+        if loss is not None and self._support is shift.support:
+            self.dead = loss == 1
         unsent = state_count(family, 0)
         steps = len(diffusion) + 1 - unsent
         if loss is None:
@@ -50,11 +56,23 @@ class ReadoutSystems:
     def of(self, targets: Array, exact: Exact | None = None) -> Iterator[System]:
         """Yield the problems for coloured targets of shape (targets, nodes, columns)."""
         rows = np.arange(len(self._rows))
-        equations = exact and exact.equations(self._diffusion, self._support, rows)
+        equations = exact.equations(self._diffusion, self._support, rows) if exact else None
         if self._is_shared:
             matrix, right = self._rows.shared_matrix(), targets.reshape(len(targets), -1).T
             yield System(
                 matrix, right, self._penalties[0], joined(equations) if equations else None
             )
-        else:
-            yield from self._rows.systems(targets, self._penalties, equations)
+            return
+        by_row = np.split(self.dead, self._support.indptr[1:-1])
+        for system, dead in zip(
+            self._rows.systems(targets, self._penalties, equations), by_row, strict=True
+        ):
+            yield (
+                _without(system, np.tile(dead, len(self._diffusion) + 1)) if dead.any() else system
+            )
+
+
+def _without(system: System, dead: Array) -> System:
+    matrix, right, penalty, exact = system
+    exact = exact and exact._replace(matrix=exact.matrix * ~dead)
+    return System(matrix * ~dead, right, penalty * np.outer(~dead, ~dead), exact)

@@ -1,41 +1,30 @@
-"""The least-squares designs of ``fir``, ``nv`` and ``cev``: one QR factor for each row."""
+"""The least-squares designs of ``fir``, ``nv`` and ``cev``, as CVXPY problems."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from evdesign._base.checks import check_dense_size
-from evdesign._base.threads import single_threaded_blas
 from evdesign._base.types import Array, Sparse
 from evdesign.errors import InfeasibleError
 from evdesign.filters.base import energy
 from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.catalogue import checked_orders, options_by_family
-from evdesign.fitting.exact import Equations, Exact
-from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.readout import fit_status, readout_draft
-from evdesign.fitting.rows import Cost, System, read_support, state_count
+from evdesign.fitting.rows import Cost, read_support
 from evdesign.fitting.scoring import Draft
-from evdesign.fitting.systems import ReadoutSystems
 from evdesign.formulations.cone import ScaledProblem, solve_cone
 from evdesign.formulations.least_squares import LeastSquaresProblem
+from evdesign.formulations.row_factors import RowFactors, check_factor_size
 from evdesign.formulations.weights import Weights
 from evdesign.result import Result
 from evdesign.shift import Shift, as_shift
 from evdesign.solvers.lasso import Sparsity
-from evdesign.solvers.ridge import RidgeQR
 from evdesign.solvers.rounds import Rounds, RoundsMenu, RoundsSearch
-from evdesign.solvers.rows import solve_systems
-
-MOST_FACTOR_ENTRIES = 2 * 10**7
-MOST_STATE_ENTRIES = 2**28
 
 
 class LinearProblem(LeastSquaresProblem):
@@ -111,129 +100,75 @@ class LinearProblem(LeastSquaresProblem):
     def _prepare(
         self, shift: Shift, order: int, options: Options, diffusion: Diffusion | None = None
     ) -> None:
-        self.shift, self.order, self._options = shift, order, options
-        self._support = read_support(shift.support, self.family)
-        self._check_size()
+        self.order, repeats = order, options.repeats_for(order) or (1,) * order
+        check_factor_size(shift, self.family, len(repeats))
         self._cost = Cost.of(shift.nodes, 0.0, options.noise, options.covariance)
         self._input_scale = self._cost.scale
         self._may_choose = diffusion is None and options.loss is not None
         if diffusion is None:
             menu = RoundsMenu(self.family, shift, options)
-            self._use(menu.rounds(menu.first(order)))
+            rounds = menu.rounds(menu.first(order))
         else:
-            self._use(Rounds(diffusion, options.repeats_for(order) or (1,) * order, None, ()))
+            rounds = Rounds(diffusion, repeats, None, ())
+        self._rows = RowFactors(shift, self.family, rounds, self._cost, options)
         super().__init__(shift, options)
-
-    def _use(self, rounds: Rounds) -> None:
-        """Factorise the rows' problems on these rounds."""
-        shift, options = self.shift, self._options
-        self._rounds, self._count = rounds, len(rounds.diffusion) + 1
-        with single_threaded_blas():
-            self._rows = ReadoutSystems(
-                shift, self.family, rounds.diffusion, self._cost, options.loss, rounds.repeats
-            )
-            systems = self._rows.of(self._cost.coloured(np.zeros((1, *shift.support.shape))))
-            self._row_factors = [
-                RidgeQR(each.matrix, each.penalty, self._cost.scale) for each in systems
-            ]
-        # Where each row's unknowns sit among all the weights, which run round by round.
-        width = 1 if self.family == "fir" else self._support.nnz
-        places = np.arange(self._count * width).reshape(self._count, width)
-        cuts = self._support.indptr[1 : len(self._row_factors)]
-        self._places = [block.ravel() for block in np.hsplit(places, cuts)]
 
     def _set(self, target: Any, **scalars: float | None) -> None:
         super()._set(target, **scalars)
         if self._may_choose and target is not None:
-            search = RoundsSearch(
-                self.family, [self._goal], replace(self._options, ridge=float(self.ridge.value))
-            )
-            self._use(search.menu.rounds(search.shortlist(self.order)[0]))
+            options = replace(self._options, ridge=float(self.ridge.value))
+            search = RoundsSearch(self.family, [self._goal], options)
+            rounds = search.menu.rounds(search.shortlist(self.order)[0])
+            self._rows = RowFactors(self.shift, self.family, rounds, self._cost, options)
             self._may_choose, self._models, self._reduced = False, {}, None
 
-    def _check_size(self) -> None:
-        advice = "Without constraints or a penalty, solver 'auto' has no such limit."
-        check_dense_size(self.shift.nodes, "a CVXPY solver", advice)
-        count = state_count(
-            self.family, len(self._options.repeats_for(self.order) or range(self.order))
-        )
-        factors = ((count * np.diff(self._support.indptr).astype(float)) ** 2).sum() / 2
-        states = count * self.shift.nodes * max(self.shift.nodes, self._support.nnz // 4)
-        if factors > MOST_FACTOR_ENTRIES or states > MOST_STATE_ENTRIES:
-            raise ValueError(
-                f"order {self.order} on this graph is too large for a CVXPY solver: it needs "
-                f"{factors:.1e} coefficients and {states:.1e} state entries, and the limits are "
-                f"{MOST_FACTOR_ENTRIES:.1e} and {MOST_STATE_ENTRIES:.1e}. {advice}"
-            )
+    @property
+    def _wanted(self) -> Array:
+        """H, in the type of the weights."""
+        return self._goal.matrix.astype(complex if self._is_complex else float, copy=False)
 
     def _needs_complex(self) -> bool:
-        return np.iscomplexobj(self._row_factors[0].triangle)
+        return self._rows.is_complex
 
     def _factorise(self) -> Sparse:
-        return self._side_by_side([factor.triangle for factor in self._row_factors])
-
-    def _side_by_side(self, blocks: Sequence[Array]) -> Sparse:
-        """The matrix that applies each row's block to that row's own weights."""
-        stacked = sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csc")
-        return sparse.csr_array(stacked[:, np.argsort(np.concatenate(self._places))])
+        return self._rows.triangle()
 
     def _project(self) -> tuple[Array, float]:
-        rights = (system.right for system in self._systems(self._goal))
-        projected = map(RidgeQR.project, self._row_factors, rights)
-        return np.concatenate(list(projected))[:, 0], energy(self._cost.coloured(self._goal.matrix))
-
-    def _systems(self, goal: Goal) -> Iterator[System]:
-        return self._rows.of(self._cost.coloured(goal.matrix)[None], self._exact(goal))
-
-    def _exact(self, goal: Goal) -> Exact | None:
-        dtype = complex if self._is_complex else float
-        apply = partial(np.matmul, goal.matrix.astype(dtype, copy=False))
-        return Exact.of(self._options.exact_on, self.shift, [apply])
-
-    def _equations(self, goal: Goal) -> list[Equations]:
-        return [system.exact for system in self._systems(goal) if system.exact]
+        return self._rows.project(self._wanted), energy(self._cost.coloured(self._wanted))
 
     def _own_constraints(self, theta: cp.Variable) -> list[cp.Constraint]:
-        """The equations of `exact_on`, made independent. `conflict` says if that hid a clash."""
+        rules = [theta[self._rows.dead] == 0] if len(self._rows.dead) else []
         if self._options.exact_on is None:
-            return []
-        any_goal = Goal(self.shift, np.eye(self.shift.nodes))
-        matrix = self._side_by_side(
-            [each.orthonormal().matrix for each in self._equations(any_goal)]
-        )
+            return rules
+        any_target = np.zeros(self.shift.support.shape, complex if self._is_complex else float)
+        matrix = self._rows.equations(any_target)[0]
         if not matrix.shape[0]:
-            return []
+            return rules
         outputs = self._derived("exact outputs", matrix.shape[:1])
-        return [matrix @ theta == outputs, self._derived("conflict") <= 0]
+        return [*rules, matrix @ theta == outputs, self._derived("conflict") <= 0]
 
     def _reduce(self) -> dict[str, Any]:
         data = super()._reduce()
-        if exact := self._exact(self._goal):
-            equations = self._equations(self._goal)
-            data["exact outputs"] = np.concatenate(
-                [each.orthonormal().values[:, 0] for each in equations]
-            )
-            data["conflict"] = data["size"] * any(each.conflict(exact.gains) for each in equations)
-        return data
+        if self._options.exact_on is None:
+            return data
+        _, outputs, conflict = self._rows.equations(self._wanted)
+        return data | {"exact outputs": outputs, "conflict": conflict * data["size"]}
 
     def _describe(self, variable: cp.Variable) -> Weights:
+        support = read_support(self.shift.support, self.family)
         shared = np.ones((self.shift.nodes, 1)) if self.family == "fir" else None
-        return Weights(variable, self._support, self._rounds.diffusion, shared)
+        return Weights(variable, support, self._rows.rounds.diffusion, shared)
 
     def _checked(self, solver: str, status: str) -> Draft:
-        """A solver meets `exact_on` to its tolerance only, so take the last small step here."""
-        if self._options.exact_on is not None:
-            weights = self._value(self._theta)
-            for equations, places in zip(self._equations(self._goal), self._places, strict=True):
-                weights[places] = equations.nearest_as_sparse(weights[places])
-            self._theta.value = weights
+        # A solver meets the problem's own constraints to its tolerance only.
+        self._theta.value = self._rows.made_exact(self._wanted, self._value(self._theta))
         return super()._checked(solver, status)
 
     def _filter(self, weights: Array, solver: str, status: str) -> Draft:
-        diffusion, repeats, to_powers, notes = self._rounds
+        diffusion, repeats, to_powers, notes = self._rows.rounds
         return readout_draft(
-            self._goal, self.family, diffusion, weights.reshape(self._count, -1), self._cost,
-            repeats=repeats, exact=self._exact(self._goal), l1=self.l1.value,
+            self._goal, self.family, diffusion, weights.reshape(len(diffusion) + 1, -1), self._cost,
+            repeats=repeats, exact=self._rows.exact(self._wanted), l1=self.l1.value,
             solver=solver, status=status, to_powers=to_powers, notes=notes,
         )  # fmt: skip
 
@@ -283,13 +218,7 @@ class LinearProblem(LeastSquaresProblem):
         self, kept: Array, solver: str, options: Options, sparsity: Sparsity | None = None
     ) -> Draft:
         """Solve row by row, on the kept weights alone."""
-        weights, converged = np.zeros(len(kept), complex if self._is_complex else float), True
-        for system, places in zip(self._systems(self._goal), self._places, strict=True):
-            if len(free := np.flatnonzero(kept[places])):
-                part = system.on(free).with_ridge(options.ridge)
-                (solution,), done = solve_systems([part], [1], self._rows.scale, sparsity)
-                weights[places[free]], converged = solution.ravel(), converged and done
-        self._theta.value = weights
+        self._theta.value, converged = self._rows.solve(self._wanted, kept, options.ridge, sparsity)
         return self._checked(solver, fit_status(converged)["status"])
 
 

@@ -64,7 +64,8 @@ def _interleaved_states(diffusion: Diffusion, read: Array, nodes: int) -> Array:
     own = np.arange(len(read) + 1, dtype=read.dtype)
     start = sparse.csc_array((np.ones(len(read), states.dtype), read, own), (nodes, len(read)))
     backward = Diffusion(map_distinct(lambda step: step.T, diffusion.matrices), diffusion.memory)
-    for k, state in enumerate(backward.states(start)):
+    transposes: Iterator[Sparse] = backward.states(start)
+    for k, state in enumerate(transposes):
         places = state.indices * np.int64(len(read)) + np.repeat(own[:-1], np.diff(state.indptr))
         states[places, k] = state.data
     return states
@@ -97,7 +98,7 @@ def _least_squares(matrices: Array, rights: Array, ridge: float) -> tuple[Array,
         ]
         residuals = rights - matrices @ weights
         pulls = adjoints @ residuals - ridge * weights
-        squares = [np.vecdot(each, each, axis=1).real for each in (pulls, residuals)]
+        squares = [np.vecdot(each.mT, each.mT).real for each in (pulls, residuals)]
         holds = (squares[0] <= FLOOR**2 * squares[1]).all(axis=1)
         if holds.all():
             break

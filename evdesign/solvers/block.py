@@ -90,7 +90,7 @@ class _Near:
         self.targets = np.array([target[:, inside] for target in wide])
         shares = np.abs(self.targets.reshape(len(wide), -1)) ** 2
         self.by_hop = np.array([np.bincount(self.hops.ravel(), each, order + 2) for each in shares])
-        self.by_hop[:, -1] += [energy(target.T[~inside]) for target in wide]
+        self.by_hop[:, -1] = self.by_hop[:, -1] + [energy(each.T[~inside]) for each in wide]
 
 
 def _entries(block: Block, target: Array | Series) -> Array:
@@ -112,16 +112,17 @@ def solve_block(block: Block) -> Solved:
         diffusion = plan.basis.diffusion(near.patch)
         support = read_support(near.patch, plan.family)[near.rows]
         targets, reach = cost.coloured(near.targets), near.hops <= plan.orders[-1]
-        exact = block.exact and block.exact.on(near.nodes).equations(diffusion, support, near.rows)
+        exact = None
+        if block.exact:
+            exact = block.exact.on(near.nodes).equations(diffusion, support, near.rows)
         if block.hub:
-            weights, converged = _solve_hub(plan, diffusion, support, targets, exact and exact[0])
+            weights, converged = _solve_hub(plan, diffusion, support, targets, exact)
             return Solved(weights, near.by_hop, converged)
         if plan.family == "fir":
             matrix = RowProblems(diffusion, support, reach, cost, commuting=True).shared_matrix()
             fit = joined([Equations(matrix, targets.reshape(len(targets), -1).T)])
-            return Solved(
-                [], near.by_hop, shared=System(*fit, exact=joined(exact) if exact else None)
-            )
+            shared = System(*fit, exact=joined(exact) if exact else None)
+            return Solved([], near.by_hop, shared=shared)
 
         def one_by_one(rows: Array | slice) -> tuple[list[Array], bool]:
             problems = RowProblems(diffusion, support[rows], reach[rows], cost, commuting=True)
@@ -142,10 +143,10 @@ def solve_block(block: Block) -> Solved:
 
 
 def _solve_hub(
-    plan: Plan, diffusion: Diffusion, support: Sparse, targets: Array, exact: Equations | None
+    plan: Plan, diffusion: Diffusion, support: Sparse, targets: Array, exact: list[Equations] | None
 ) -> tuple[list[Array], bool]:
     heard, unsent = support.indices, state_count(plan.family, 0)
-    dtype = np.result_type(targets, *exact or ())
+    dtype = np.result_type(targets, *(exact[0] if exact else ()))
     weights, converged = [], True
     for count in plan.counts:
         operator = hub_operator(
@@ -153,7 +154,7 @@ def _solve_hub(
         )
         paths = []
         for index, target in enumerate(targets[:, 0]):
-            equations = exact and exact.of(index).on(slice(count * len(heard)))
+            equations = exact[0].of(index).on(slice(count * len(heard))) if exact else None
             path, done = solve_hub(operator, target, equations, plan.sparsity)
             paths.append(path)
             converged &= done

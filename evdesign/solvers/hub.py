@@ -14,6 +14,7 @@ from evdesign.solvers.lasso import GAP, Sparsity, by_multipliers, duality_gap, s
 
 _MOST_ITERATIONS = 2000
 _MOST_PROXIMAL_STEPS = 20_000
+_DAMPING = 1e-7
 _LSMR_LIMIT = 7  # its code for running out of iterations
 
 
@@ -79,9 +80,11 @@ def _least_squares(
         return kept * (weights.ravel() - rows.conj().T @ (rows @ weights.ravel()))
 
     projector = LinearOperator((len(kept), len(kept)), free, free, dtype=operator.dtype)
+    # Where the equations leave nothing to choose, the product is mere rounding error: damp it.
+    damp = _DAMPING * max((energy(operator @ row.conj()) for row in rows), default=0) ** 0.5
     rest, stop = lsmr(
-        operator @ projector, right - operator @ fixed, atol=1e-13, btol=1e-13, conlim=1e12,
-        maxiter=_MOST_ITERATIONS,
+        operator @ projector, right - operator @ fixed, damp=damp, atol=1e-13, btol=1e-13,
+        conlim=1e12, maxiter=_MOST_ITERATIONS,
     )[:2]  # fmt: skip
     return fixed + free(rest), stop != _LSMR_LIMIT
 
@@ -98,7 +101,7 @@ def _sparse(
         dtype=operator.dtype,
     )
     descend = partial(_proximal_descent, stacked, (1 + bool(stiff.shape[0])) * gain**2, l1)
-    size = max(np.linalg.norm(exact.values), np.linalg.norm(right) / gain)
+    size = max(energy(exact.values) ** 0.5, energy(right) ** 0.5 / gain)
     return by_multipliers(
         lambda values, start: descend(np.r_[right, gain * values], start),
         exact,

@@ -102,7 +102,7 @@ def _minimise(
     def fit(values: Array, start: Array) -> tuple[Array, bool]:
         return _active_set(stacked, np.r_[right, stiffness * values], l1, start)
 
-    return by_multipliers(fit, exact, start, size)
+    return by_multipliers(fit, exact, start, float(size))
 
 
 def by_multipliers(

@@ -67,7 +67,9 @@ class ReadoutSolver:
                 converged &= done
                 out_of_reach -= (np.abs(system.right) ** 2).sum(axis=0)
                 costs += self._cost_of(system, weights.reshape(-1, len(costs)))
-        return Readout(np.concatenate(by_row, axis=1), out_of_reach.clip(0) + costs, converged)
+        weights = np.concatenate(by_row, axis=1)
+        weights[:, np.flatnonzero(rows.dead)] = 0
+        return Readout(weights, out_of_reach.clip(0) + costs, converged)
 
     def _cost_of(self, system: System, weights: Array) -> Array:
         costs = system.cost(weights)

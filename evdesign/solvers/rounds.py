@@ -17,7 +17,7 @@ from evdesign._base.types import Array
 from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.basis import choose_basis, walk_basis
 from evdesign.fitting.goal import Goal
-from evdesign.fitting.lossy_rows import check_lossy_size
+from evdesign.fitting.lossy_rows import MOST_LOSSY_ENTRIES, check_lossy_size, lossy_entries
 from evdesign.fitting.options import Options
 from evdesign.fitting.repeats import Repeats, even_repeats, leading_repeats, nearby_repeats
 from evdesign.fitting.rows import read_support, state_count
@@ -67,8 +67,16 @@ class RoundsMenu:
 
     def first(self, order: int) -> Choice:
         """The choice to make without a target."""
-        repeats = self._options.repeats_for(order) or (1,) * order
-        return Choice(repeats, _LAZY if self.may_walk else None)
+        longest = next(filter(self.fits, even_repeats(order)), (order,))
+        return Choice(self._options.repeats_for(order) or longest, _LAZY if self.may_walk else None)
+
+    def fits(self, repeats: Repeats) -> bool:
+        """Whether this many steps are within the size limit."""
+        states = state_count(self._family, len(repeats))
+        return (
+            self._options.loss is None
+            or lossy_entries(self._shift, self._family, states) <= MOST_LOSSY_ENTRIES
+        )
 
     def rounds(self, choice: Choice) -> Rounds:
         degree = state_count(self._family, len(choice.repeats)) - 1
@@ -140,11 +148,12 @@ class RoundsSearch:
         rivals = [first._replace(walk=None)]
         if earlier is not None:
             longer = earlier.repeats + (1,) * (order - sum(earlier.repeats))
-            rivals.append(Choice(fixed or longer, earlier.walk))
+            if self.menu.fits(longer):
+                rivals.append(Choice(fixed or longer, earlier.walk))
         # The even schedules are tried whatever they cost, as long as there is time.
-        even = (Choice(each, first.walk) for each in ([] if fixed else even_repeats(order)[1:]))
+        even = (Choice(each, first.walk) for each in ([] if fixed else even_repeats(order)))
         self._spent = -np.inf
-        starts = [first, *self._affordable(even)]
+        starts = list(dict.fromkeys([first, *self._affordable(even)]))
         best, self._spent = min(*starts, rivals[0], key=self.error), 0.0
         if not fixed:
             starts += self._affordable(Choice(each, first.walk) for each in leading_repeats(order))
@@ -161,8 +170,9 @@ class RoundsSearch:
             self.timed_out = self._deadline.passed
             if self._spent > _BUDGET or self.timed_out:
                 return
-            self.error(choice)
-            yield choice
+            if self.menu.fits(choice.repeats):
+                self.error(choice)
+                yield choice
 
     def _descend(self, choice: Choice, others: Callable[[Choice], Iterable[Choice]]) -> Choice:
         for other in self._affordable(others(choice)):

@@ -11,7 +11,7 @@ import numpy as np
 from evdesign._base.progress import Deadline, progress_bar
 from evdesign._base.threads import run_tasks
 from evdesign._base.types import Array
-from evdesign.fitting.exact import Equations, Exact, joined
+from evdesign.fitting.exact import Exact, joined
 from evdesign.fitting.rows import System, read_support
 from evdesign.fitting.series import Series
 from evdesign.shift import Shift
@@ -128,7 +128,7 @@ class Rowwise:
 
     def _shared(self, parts: list[System]) -> list[Array]:
         matrices, rights, _, equations = zip(*parts, strict=True)
-        exact: Equations | None = self.exact and joined(equations)
+        exact = joined(equations) if self.exact else None
         system = System(np.vstack(matrices), np.vstack(rights), self.plan.cost.ridge, exact)
         scale = self.plan.cost.scale * self.shift.nodes**0.5
         return [each[:, None] for each in solve_system(system, self.plan.counts, scale)]

@@ -40,7 +40,9 @@ def least_expected_error(family, support, diffusion, loss, repeats, target, colo
     odds, heard, held = heard_in_every_run(support, diffusion, loss, repeats, noise)
     roots, systems = np.sqrt(odds)[:, None, None], []
     for i in range(nodes):
-        read = heard[:, :, i, support[i]] if family == "cev" else held[:, :, i, None]
+        read = (
+            heard[:, :, i, support[i] & (loss[i] < 1)] if family == "cev" else held[:, :, i, None]
+        )
         read = read.reshape(len(odds), -1, read.shape[-1])
         read = np.concatenate([read[..., :nodes] @ colour, read[..., nodes:]], axis=-1)
         wanted = np.r_[target[i] @ colour, np.zeros(nodes * len(repeats))]

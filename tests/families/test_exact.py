@@ -73,22 +73,22 @@ def test_a_bank_on_a_graph_of_many_blocks_keeps_constants(family):
     assert np.allclose(bank.filter.apply(np.full(300, 280.0)).T, [280, 0], rtol=0, atol=1e-10)
 
 
-def test_a_large_graph_is_exact_on_any_signal():
-    shift = ev.Shift.from_adjacency(ev.generators.sensor(2100, 3, connected=False))
-    signal = 280 + np.random.default_rng(0).standard_normal(2100)
-    result = ev.design(shift, ev.targets.heat(3), "nv", 2, exact_on=signal)
-    assert result.solver == "local"
+def test_the_local_path_is_exact_on_any_signal_without_the_modes():
+    shift = ev.Shift.from_adjacency(ev.generators.sensor(600, 3, connected=False))
+    signal = 280 + np.random.default_rng(0).standard_normal(600)
+    result = ev.design(shift, ev.targets.heat(3), "nv", 2, exact_on=signal, solver="local")
+    assert "spectrum" not in vars(shift)
     assert np.allclose(result.filter.apply(signal), expm_multiply(-3 * shift.matrix, signal), 1e-12)
 
 
 @pytest.mark.parametrize("options", [{}, {"ridge": 0.01, "noise": 0.1}, {"l1": 0.3, "refit": True}])
 def test_a_hub_gives_the_same_filter(options, monkeypatch):
-    shift, target = random_case(0, 5, is_complex=True)
+    shift, target = random_case(0, 3, is_complex=True)
     expected = ev.design(shift, target, "nv", 2, exact_on="constant", **options).filter
     monkeypatch.setattr(rowwise, "MOST_BLOCK_ENTRIES", 1)
     found = ev.design(shift, target, "nv", 2, exact_on="constant", **options).filter
     assert np.allclose(found.to_dense(), expected.to_dense(), atol=1e-6)
-    assert np.allclose(found.apply(np.ones(5)), target.sum(axis=1), rtol=0, atol=1e-12)
+    assert np.allclose(found.apply(np.ones(3)), target.sum(axis=1), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,11 @@ from scipy.sparse.linalg import aslinearoperator, expm_multiply
 
 import evdesign as ev
 from evdesign.families import chebyshev
+from evdesign.fitting.basis import power_basis
 from evdesign.fitting.local import LocalGoal
+from evdesign.fitting.series import Series
 from evdesign.solvers import rowwise
+from evdesign.topology.patches import Patches
 from tests.oracles import nse, random_case
 
 HEAT = ev.targets.heat(10)
@@ -57,6 +60,16 @@ def test_batches_agree_with_the_factorisations_that_take_over_their_hard_rows(ri
     for found, expected in zip(local, dense, strict=True):
         assert np.allclose(found.filter.to_dense(), expected.filter.to_dense(), atol=1e-4)
         assert found.nse == pytest.approx(expected.nse, rel=1e-6)
+
+
+@pytest.mark.parametrize("back", [1, 5])
+def test_the_series_skips_nothing_that_can_come_back_within_reach(back):
+    matrix = (np.roll(np.eye(90), 1, axis=0) + np.roll(np.eye(90), -back, axis=0)) / 2
+    series = Series(power_basis(9), np.linspace(1, 2, 10))
+    nodes, hops = Patches(sparse.csr_array(matrix)).around(np.array([3, 4]), 9)
+    found = series.rows_near(sparse.csr_array(matrix[np.ix_(nodes, nodes)]), hops, 2)
+    exact = sum(c * np.linalg.matrix_power(matrix, k) for k, c in enumerate(series.coefficients))
+    assert np.allclose(found[:, hops <= 2], exact[np.ix_([3, 4], nodes[hops <= 2])], atol=1e-6)
 
 
 def test_a_chebyshev_fir_is_scored_only_when_asked(monkeypatch):

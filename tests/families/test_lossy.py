@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 
 import evdesign as ev
 from benchmarks.common import bundled_shift
+from evdesign.fitting.lossy_rows import lossy_entries
 from evdesign.formulations.linear import PROBLEMS
+from evdesign.solvers import rounds
 from tests.families.enumeration import diffusion_of, least_expected_error
 from tests.oracles import random_case, response_matrix, support
 
@@ -148,3 +150,17 @@ def test_a_time_limit_ends_the_search_with_a_filter_that_still_beats_the_plain_o
     assert result.expected_nse < ev.deploy.expected_nse(
         plain, response_matrix(GRAPH, HEAT), loss=0.2
     )
+
+
+@pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
+def test_a_link_that_never_delivers_is_not_read(solver):
+    loss, ramp = np.full((10, 10), 0.1), np.arange(10.0)
+    loss[:, 0] = 1
+    result = ev.design(GRAPH, HEAT, "cev", 2, loss=loss, exact_on=ramp, solver=solver)
+    assert not any(matrix.toarray()[1:, 0].any() for matrix in result.filter.readout)
+    assert np.allclose(result.filter.apply(ramp), response_matrix(GRAPH, HEAT) @ ramp)
+
+
+def test_steps_are_repeated_where_more_of_them_would_not_fit(monkeypatch):
+    monkeypatch.setattr(rounds, "MOST_LOSSY_ENTRIES", lossy_entries(GRAPH, "nv", 3))
+    assert len(ev.design(GRAPH, ev.targets.consensus(), "nv", 6, loss=0.01).filter.repeats) == 2

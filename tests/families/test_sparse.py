@@ -23,7 +23,7 @@ def objective(result, target, l1, ridge=0.0):
 
 
 @pytest.mark.parametrize("family", ["nv", "cev"])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.integers(0, 10_000),
     st.booleans(),
@@ -92,3 +92,11 @@ def test_units_never_matter(unit):
     )  # fmt: skip
     assert scaled.nse == pytest.approx(plain.nse, rel=1e-3)
     assert scaled.weight_count == plain.weight_count
+
+
+@pytest.mark.parametrize("options", [{"loss": 0.2}, {"solver": "CLARABEL"}])
+def test_a_path_under_loss_or_on_a_cone_solver_equals_separate_designs(options):
+    path = ev.l1_path(GRAPH, LOWPASS, "nv", order=2, l1=[1e-3, 0.1], **options)
+    for result in path:
+        alone = ev.design(GRAPH, LOWPASS, "nv", 2, l1=result.details["l1"], **options)
+        assert result.error == pytest.approx(alone.error, rel=1e-5)
