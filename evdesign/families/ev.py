@@ -101,7 +101,8 @@ def _descend_jointly(
         starts = walks[:ahead] + known + walks[ahead:]
     target = (goal.matrix / unit[0]).astype(goal.dtype)[None]
     budget = step_budget(2 * starts[0].size * shift.nodes, options.time_limit)
-    with workers(shift.nodes) as mapper:
+    with search, workers(shift.nodes) as pool:
+        mapper = search.punctual(pool)
         model = partial(
             Cascade, shift.support, memory=np.zeros(order), cost=Cost(), tapped=False, mapper=mapper
         )

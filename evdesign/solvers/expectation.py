@@ -24,7 +24,9 @@ from evdesign.solvers.lbfgs import Objective
 from evdesign.solvers.links import LossyLinks
 from evdesign.solvers.step_blocks import StepBlocks
 
+# Both dampings fall with the error.
 _DAMPING = 0.3
+_PRICE_DAMPING = 0.01
 
 
 class Slopes(NamedTuple):
@@ -70,7 +72,11 @@ class ExpectedError:
     def preconditioner(self, point: Array, cost: float, ridge: float) -> Callable[[Array], Array]:
         states = ((covariance, gaps) for covariance, gaps, _ in self._states(point))
         damping = _DAMPING * self._cost.scale**2 * cost / self.energy
-        return self._blocks.inverse(states, self.slopes(point).by_variance, damping, ridge)
+        # At the start nothing reads the states, and they have no price but for this.
+        prices = (
+            self.slopes(point).by_variance + _PRICE_DAMPING * cost / self._covariance.trace().real
+        )
+        return self._blocks.inverse(states, prices, damping, ridge)
 
     def message_levels(self, point: Array) -> Array:
         """The RMS value of each step's messages, relative to the input's."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -114,6 +115,11 @@ class Search:
         return self.status != "stalled"
 
     @property
+    def may_go_on(self) -> bool:
+        """Whether a further run, with steps of its own, could still help."""
+        return self.status in ("stalled", "step limit")
+
+    @property
     def is_behind(self) -> bool:
         """Whether it has taken a step, and the rival is still the better."""
         return bool(self.history) and self.error > self._rival
@@ -123,6 +129,16 @@ class Search:
         if self.deadline.passed and not self.finished:
             self.status = "time limit"
         return self.deadline.passed
+
+    def punctual(self, mapper: Mapper) -> Mapper:
+        """A `map` that gives up a step when the time is up. On a large graph one step is long."""
+
+        def run(work: Callable[[Any], Any], piece: Any) -> Any:
+            if self.deadline.passed:
+                raise TimeoutError
+            return work(piece)
+
+        return lambda work, pieces: mapper(partial(run, work), pieces)
 
     def steps(self, steps: Iterable[Step], label: str | None = None) -> Iterator[Step]:
         """Pass on the first step, and later ones while there is time."""
@@ -171,6 +187,8 @@ class Search:
                         return
             if self.error < 1e4 * ROUNDING:  # no step helped, because nothing is left
                 self.status = "exact"
+        except TimeoutError:
+            self.status = "time limit"
         except KeyboardInterrupt:
             if not self.history:
                 raise

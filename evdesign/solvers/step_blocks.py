@@ -12,7 +12,7 @@ from scipy import sparse
 from evdesign._base.types import Array, Sparse
 from evdesign.solvers.links import LossyLinks
 
-# A state that nothing reads yet has no price, but must not take a huge step.
+# A state that little reads must not take a huge step: it costs at least this share of the mean.
 _LEAST_PRICE = 0.1
 
 
@@ -39,7 +39,7 @@ class StepBlocks:
         matrix = self._inverses(states, damping + ridge)
         # A ridge does not shrink with the price, so it keeps that from counting as small.
         least = _LEAST_PRICE * prices.mean(axis=1, keepdims=True) + ridge / (ridge + damping)
-        prices = np.where(least > 0, prices + least, 1.0)[:, self._links.receivers]
+        prices = (prices + least)[:, self._links.receivers]
         lifts = matrix.sum(axis=1).reshape(prices.shape)
 
         def apply(gradients: Array) -> Array:

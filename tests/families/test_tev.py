@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import evdesign as ev
+from evdesign.families.tev import dense
+from evdesign.solvers import search
 from evdesign.solvers.cascade import Cascade
+from evdesign.solvers.curvature import NodeBlocks
 from tests.oracles import nse, random_case, response_matrix, support
 
 GRAPH = ev.Shift.from_adjacency(ev.generators.sensor(14, 3))
@@ -160,3 +163,39 @@ def test_progress_goes_to_standard_error_only_when_asked(capsys):
     assert capsys.readouterr() == ("", "")
     ev.design(GRAPH, LOWPASS, "tev", 2, progress=True)
     assert "tev, order 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("family", ["ev", "tev"])
+def test_a_tight_time_limit_skips_the_work_that_does_not_fit(family, monkeypatch):
+    monkeypatch.setattr(dense, "_QUICK_WORK", 2e4)
+    monkeypatch.setattr(NodeBlocks, "inverse", lambda *_: pytest.fail("a step began too late"))
+    result = ev.design(GRAPH, LOWPASS, family, 12, time_limit=1e-9)
+    assert (result.order, result.status) == (12, "time limit")
+    assert result.nse < 0.1
+    assert family == "ev" or any("the rest idle" in note for note in result.notes)
+
+
+def test_a_complex_covariance_gives_complex_weights_on_a_real_graph():
+    colour, target = random_case(0, 14, is_complex=True)[1], response_matrix(GRAPH, LOWPASS)
+    options = {"covariance": colour @ colour.conj().T, "time_limit": 0.2}
+    cev, tev = (ev.design(GRAPH, target, family, 2, **options) for family in ("cev", "tev"))
+    error = nse(tev.filter.apply(colour), target @ colour)
+    assert error == pytest.approx(tev.details["weighted_nse"])
+    assert error < 0.9 * cev.details["weighted_nse"]
+
+
+@pytest.mark.parametrize("loss", [None, 0.1])
+def test_units_never_matter(loss, monkeypatch):
+    monkeypatch.setattr(search, "_FEWEST_STEPS", 30)
+    monkeypatch.setattr(search, "_MOST_STEPS", 30)
+
+    def error(gain, power):
+        result = ev.design(
+            GRAPH, gain * response_matrix(GRAPH, LOWPASS), "tev", 2, loss=loss, noise=0.01,
+            covariance=power * np.diag(np.arange(1.0, 15)), exact_on=np.full(14, power),
+            constraints=lambda w: [cp.abs(w.vector) <= 0.6 * gain], repeats=loss and 1,
+        )  # fmt: skip
+        return result.error
+
+    errors = [error(*units) for units in [(1e-12, 1e12), (1e12, 1e12), (1e6, 1e-12)]]
+    assert errors == pytest.approx([error(1, 1)] * 3, rel=1e-3)

@@ -5,6 +5,7 @@ the design with its penalties and constraints, and ``cev`` itself is the filter 
 """
 
 import time
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -19,7 +20,7 @@ from evdesign.families.linear import design_many
 from evdesign.families.tev.lossy import OnLossyLinks
 from evdesign.families.tev.perfect import OnPerfectLinks
 from evdesign.families.tev.tapped import Candidate, TappedTask
-from evdesign.families.tev.weights import Tapped
+from evdesign.families.tev.weights import Tapped, even_split
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import Options
 from evdesign.fitting.scoring import Draft
@@ -33,8 +34,9 @@ _SMALL_WEIGHT = 2.0
 _LEAST_TIMES_CEV = 3
 # Multiplications in a `cev` design that is quick enough to run under any time limit.
 _QUICK_WORK = 6e9
-# Under loss, `cev` searches too, for this share of a time limit.
-_CEV_SHARE = 0.1
+# Under loss, `cev` searches too, for this share of a time limit, or for the seconds in which it
+# finishes on a small graph.
+_CEV_SHARE, _CEV_SECONDS = 0.1, 2.0
 
 
 class _Rival(NamedTuple):
@@ -43,10 +45,6 @@ class _Rival(NamedTuple):
     order: int
     candidate: Candidate | None
     seconds: float
-
-
-def design_tev(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[Draft]:
-    return (drafts[0] for drafts in design_tev_many([goal], orders, options))
 
 
 def design_tev_many(
@@ -96,17 +94,23 @@ class _Designer:
     def _affordable_cev(self, order: int, deadline: Deadline) -> _Rival:
         """``cev`` at the highest order that can be designed in time, judged by a quick one."""
         task, options = self.task, self.task.options
-        # Idle rounds might break the user's terms. Under loss, cev keeps to a time limit itself.
-        if options.time_limit is None or task.has_user_terms or options.loss is not None:
-            return self._cev(order)
+        # Idle rounds might break the user's terms.
+        if options.time_limit is None or task.has_user_terms or options.repeats is not None:
+            return self._cev(order, options)
+        if options.loss is not None:  # fewer steps, sent more often, are cheaper than idle rounds
+            steps = self._steps_within(1, order, _QUICK_WORK)
+            repeats = None if steps == order else even_split(order, steps)
+            return self._cev(order, replace(options, repeats=repeats))
         known = [self._warm, self._best and self._best.tapped]
         least = max((sum(each.counts) for each in known if each is not None), default=1)
-        work = {each: self._cev_work(each) for each in range(min(least, order), order + 1)}
-        first = max((each for each in work if work[each] <= _QUICK_WORK), default=min(work))
-        quick = self._cev(first)
-        most = work[first] * deadline.remaining / (_LEAST_TIMES_CEV * quick.seconds)
-        highest = max((each for each in work if work[each] <= most), default=first)
-        return self._cev(highest) if highest > first else quick
+        quick = self._cev(self._steps_within(min(least, order), order, _QUICK_WORK), options)
+        most = self._cev_work(quick.order) * deadline.remaining / (_LEAST_TIMES_CEV * quick.seconds)
+        highest = self._steps_within(quick.order, order, most)
+        return self._cev(highest, options) if highest > quick.order else quick
+
+    def _steps_within(self, least: int, most: int, work: float) -> int:
+        """The most steps, within these limits, that ``cev`` solves for in this much work."""
+        return least + bisect_right(range(least + 1, most + 1), work, key=self._cev_work)
 
     def _cev_work(self, order: int) -> float:
         """The multiplications in the rows' least-squares problems."""
@@ -114,10 +118,11 @@ class _Designer:
         unknowns, equations = order * np.diff(shift.support.indptr), (shift.hops <= order).sum(1)
         return float(equations * unknowns @ np.minimum(equations, unknowns).astype(float))
 
-    def _cev(self, order: int) -> _Rival:
+    def _cev(self, order: int, options: Options) -> _Rival:
         task, started, candidate = self.task, time.perf_counter(), None
-        limit = task.options.time_limit
-        options = replace(task.options, time_limit=limit and _CEV_SHARE * limit)
+        if options.time_limit is not None:
+            limit = max(_CEV_SHARE * options.time_limit, _CEV_SECONDS)
+            options = replace(options, time_limit=limit)
         with suppress(InfeasibleError):  # another diffusion may meet the constraints
             drafts = next(design_many("cev", task.goals, [order], options))
             candidate = task.candidate(task.unpack([draft.filter for draft in drafts]), drafts)
@@ -152,7 +157,9 @@ class _Designer:
                 for own in self._finishes(search, deadline):  # noqa: B007  (Ctrl-C keeps the latest)
                     pass
         if own is not None and (rival is None or own.score <= max(rival.score, 100 * ROUNDING)):
-            return own.finish(search.status, search.history)
+            # Under loss the search doubts the best links, and so overstates the error a little.
+            last = [own.score] if options.loss is not None and own.score < search.error else []
+            return own.finish(search.status, search.history + last)
         if rival is None:
             raise KeyboardInterrupt
         note = f"the search did not improve on {source}, so these are its weights"
@@ -165,7 +172,9 @@ class _Designer:
         if not options.needs_cone_solver:
             own = task.candidate(task.made_exact(found))
             yield own
-            if search.status != "interrupted" and not deadline.passed:
+            # Under loss the read-out step gains little, and on a large graph it is dear.
+            is_dear = options.loss is not None and self._cev_work(len(found.memory)) > _QUICK_WORK
+            if not (search.status == "interrupted" or deadline.passed or is_dear):
                 read = task.read_out(found)
                 merit = partial(_merit, task.floor(sum(found.counts)))
                 yield min(own, read, key=merit) if task.is_plain else read

@@ -15,7 +15,7 @@ from evdesign._base.progress import Deadline
 from evdesign._base.types import Array
 from evdesign.families.tev.perfect import OnPerfectLinks
 from evdesign.families.tev.tapped import TappedTask
-from evdesign.families.tev.weights import Tapped
+from evdesign.families.tev.weights import Tapped, even_split
 from evdesign.filters.base import energy
 from evdesign.fitting.rows import Cost
 from evdesign.solvers.cascade import Cascade
@@ -32,7 +32,7 @@ _PARTS_OF_A_ROUND = 8
 _SHORTEST_HEAT, _LONGEST_HEAT = 60, 180
 _STRIDES = (1.4, 1.15)
 _SEMIFINALISTS = 3
-_LEAST_GAIN = 5e-3
+_HEAT_PATIENCE, _LEAST_GAIN = 25, 5e-3
 # Where the losses cause less than this share of the error, the design for perfect links helps.
 _MINOR_SHARE = 0.1
 
@@ -90,7 +90,7 @@ class OnLossyLinks:
 
         search.follow(heats(), math.inf, least_gain=-math.inf)
         for place, run in enumerate(sorted(finalists, key=_by_error)):
-            if search.status not in ("stalled", "step limit"):
+            if not search.may_go_on:
                 break
             limit, left = task.options.time_limit, len(finalists) - place
             turn = Deadline(search.deadline.remaining / left if limit and left > 1 else None)
@@ -98,7 +98,6 @@ class OnLossyLinks:
             search.follow(
                 takewhile(lambda _, turn=turn: not turn.passed, self._advance(search, run, order)),
                 len(search.history) + budget,
-                least_gain=_LEAST_GAIN,
             )
 
     def adaptation(self, search: Search, start: Tapped) -> Steps:
@@ -162,7 +161,7 @@ class OnLossyLinks:
     ) -> Generator[tuple[Tapped | None, float], None, _Run]:
         """A short run from a fresh start, which also settles how often each step is sent."""
         start = self._task.lengthen(self._task.blank(), steps, self._random)
-        run = self._entered(start, [len(each) for each in np.array_split(range(order), steps)])
+        run = self._entered(start, even_split(order, steps))
         stages = _STAGES if 1 < steps < order else 1
         for stage in range(stages):
             if stage:
@@ -170,7 +169,7 @@ class OnLossyLinks:
             yield from self._advance(search, run, order, heat // stages)
         return run
 
-    def _entered(self, start: Tapped, repeats: tuple[int, ...] | list[int]) -> _Run:
+    def _entered(self, start: Tapped, repeats: tuple[int, ...]) -> _Run:
         links = self._links.sent(repeats)
         means = links.means(start.point)
         if self._keeps_constants:  # every message of a constant is then that constant
@@ -218,20 +217,27 @@ class OnLossyLinks:
         self, search: Search, run: _Run, order: int, count: int | None = None,
         hold_readout: bool = False,
     ) -> Steps:  # fmt: skip
-        """Move a run on by `count` steps. With fractions for its repeats, they give no filter."""
+        """Move a run on by at most `count` steps. Fractional repeats give no filter."""
         task, expected = self._task, self._expected(run.repeats, order)
         memory, inputs, agreement = np.zeros(len(run.repeats)), task.exact_inputs, None
         if inputs.shape[1] > self._keeps_constants:
             wanted, cost = task.targets @ inputs, Cost(colour=inputs)
             agreement = Cascade(task.shift.support, wanted, memory, cost, tapped=True)
         objective = WithWeightTerms(expected, task.cost.ridge, agreement, hold_readout)
-        repeats = tuple(map(int, run.repeats))
+        repeats, errors = tuple(map(int, run.repeats)), []
         for means, error in islice(search.descent(objective, run.means, self._decay), count):
             run.means, run.error = means, error
+            errors.append(error)
             if sum(repeats) < order:
                 yield None, math.inf
             else:
                 yield Tapped(expected.links.weights(means), memory, repeats), error
+            if (
+                count
+                and len(errors) > _HEAT_PATIENCE
+                and error > (1 - _LEAST_GAIN) * errors[-_HEAT_PATIENCE]
+            ):
+                return
 
 
 def _by_error(run: _Run) -> float:

@@ -28,7 +28,7 @@ class OnPerfectLinks:
     def optimise(
         self, search: Search, order: int, warm: Tapped | None = None, rival: Tapped | None = None
     ) -> None:
-        """Try a gathering, the warm start, then fresh starts, for as long as runs stall."""
+        """Try a gathering, then fresh starts for as long as runs stall, and the known starts."""
         task, limit = self._task, self._task.options.time_limit
         # A search that is behind at half-time leaves the rest to the start from the rival.
         half_time = Deadline(limit and search.deadline.remaining / 2)
@@ -40,12 +40,19 @@ class OnPerfectLinks:
         self._gather(search, order, random)
         taken = len(search.history)
         budget = step_budget(task.work(order), limit)
-        for start in ([] if warm is None else [warm]) + [task.blank()] * _FRESH_STARTS:
+        starts = [task.blank()] * _FRESH_STARTS
+        # A sweep's earlier filter waits, so that the sweep does no worse than a single design.
+        if warm is not None and (limit or task.options.initial is not None):
+            starts, warm = [warm, *starts], None
+        for start in starts:
             if search.finished or gives_way():
                 break
             steps = self._descent(search, task.lengthen(start, order, random), self._decay)
             search.follow(takewhile(lambda _: not gives_way(), steps), taken + budget)
-        if rival is not None and search.is_behind and search.status in ("stalled", "step limit"):
+        if warm is not None and search.may_go_on:
+            steps = self._descent(search, task.lengthen(warm, order, random), self._decay)
+            search.follow(steps, len(search.history) + budget / 2)
+        if rival is not None and search.is_behind and search.may_go_on:
             # As on a smooth target, where random starts are slow to reach what `cev` has at once.
             search.follow(self._descent(search, rival, 0.0), len(search.history) + budget / 2)
 

@@ -29,6 +29,11 @@ class Tapped(NamedTuple):
         return self.repeats or (1,) * len(self.memory)
 
 
+def even_split(order: int, steps: int) -> tuple[int, ...]:
+    """Repeats that are as equal as can be. Spare rounds go to the first steps."""
+    return tuple(order // steps + (step < order % steps) for step in range(steps))
+
+
 class TappedWeights:
     """Makes and reads `Tapped` weights on one shift. `units` has the size of each target."""
 
