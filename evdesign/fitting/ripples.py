@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from evdesign._base.types import Array
 from evdesign.fitting.corridor import Corridor
 from evdesign.fitting.scoring import Draft
@@ -49,7 +47,10 @@ def with_ratios(
     }
     notes = [f"{band_name(spec.edges[index])} has no mode, so it asks nothing" for index in empty]
     if ratio > 1:
-        notes.append(_miss(spec, ratios, bound))
+        proof = ", and so is its bound, so no filter of that family and order can meet it"
+        notes.append(
+            "the specification is not met: the ripple ratio is above 1" + proof * (bound > 1)
+        )
     if not within_cap:
         notes.append(
             f"the specification is not met: outside the bands the gain reaches "
@@ -72,13 +73,3 @@ def worst_ratio(draft: Draft) -> float:
 def ratio_bound(draft: Draft) -> float:
     details = draft.details
     return details["ratio_bound"] if "met" in details else details["spectral_bound"] ** 0.5
-
-
-def _miss(spec: Bands, ratios: Array, bound: float) -> str:
-    worst = int(np.argmax(ratios))
-    allowed = spec.ripples[worst]
-    note = (
-        f"the specification is not met: {band_name(spec.edges[worst])} has a ripple of "
-        f"{ratios[worst] * allowed:.4g}, where {allowed:g} is allowed"
-    )
-    return note + "; no filter of this family and order can meet it" * bool(bound > 1)

@@ -66,7 +66,7 @@ def pursue(rounds: Iterator[Progress], search: Search, verdict: Verdict, settle:
     best = next(rounds)
     log, status = [(best.ratio, best.bound)], None
     with search:
-        for best in search.steps(rounds):
+        for best in () if search.is_late() else search.steps(rounds):
             log.append((best.ratio, best.bound))
             status = verdict(log) or (
                 SETTLED if settle and not best.bound <= 1 < best.ratio else ""

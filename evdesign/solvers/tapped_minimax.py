@@ -17,6 +17,9 @@ from evdesign.solvers.minimax import Progress, pursue, rounding_ratio
 from evdesign.solvers.search import Search, Shrunk
 from evdesign.solvers.softmax import SoftMax
 
+NEAR_BOUND = 1.002
+"""A ratio within this factor of its bound has reached it."""
+
 _STEPS_A_ROUND = 50
 # A step costs more than one of least squares does, and the ratio settles in fewer.
 _BUDGET_SHARE = 0.5
@@ -48,9 +51,18 @@ class WorstCascade:
         self._cascade = self._cascade_of(nothing, Cost(), self._measure)
 
     def solve(
-        self, start: Array, decay: float, search: Search, steps: float, settle: bool
+        self,
+        start: Array,
+        decay: float,
+        search: Search,
+        steps: float,
+        settle: bool,
+        bound: float = 0.0,
     ) -> Progress:
-        """Minimise the worst ratio, within the budget of least squares, which is `steps`."""
+        """Minimise the worst ratio, within the budget of least squares, which is `steps`.
+
+        No filter is below `bound`.
+        """
         most_rounds = max(_BUDGET_SHARE * steps / _STEPS_A_ROUND, 2 * _PATIENCE)
         rounding = rounding_ratio(self._corridor)
 
@@ -58,6 +70,8 @@ class WorstCascade:
             ratio = log[-1][0]
             if ratio <= rounding:
                 return "exact"
+            if ratio <= NEAR_BOUND * bound:
+                return "at the bound"
             if len(log) > most_rounds:
                 return "step limit"
             gain = log[-1 - _PATIENCE][0] / ratio if len(log) > _PATIENCE else np.inf

@@ -20,7 +20,7 @@ from evdesign.fitting.starts import check_search_size
 from evdesign.solvers.minimax import SETTLED, Progress, solve_minimax
 from evdesign.solvers.search import Search, step_budget, workers
 from evdesign.solvers.spans import Spans, check_span_size
-from evdesign.solvers.tapped_minimax import WorstCascade
+from evdesign.solvers.tapped_minimax import NEAR_BOUND, WorstCascade
 
 # How hard the optimiser holds the weights near 1: see `Shrunk`.
 _DECAY = 3.0
@@ -33,7 +33,7 @@ _WITHIN_REACH = 1.5
 _FIRST_READOUT = 1e-6  # the optimiser cannot measure a filter of zeros
 _MOST_LOCALITY_ENTRIES = 2**24
 _CUT_SHORT = ("interrupted", "time limit")
-_ENDINGS = (*_CUT_SHORT, "exact")
+_ENDINGS = (*_CUT_SHORT, "exact", "at the bound")
 
 
 class _Found(NamedTuple):
@@ -83,7 +83,7 @@ class TappedDesigner:
             with Search("tev", deadline, False) as guard:  # Ctrl-C keeps the best complete filter
                 bounds = self._locality_bounds(order, deadline, settle)
                 if not (settle and max(bounds) > 1):
-                    for best in self._improved(best, given, deadline, settle):  # noqa: B020
+                    for best in self._improved(best, given, max(bounds), deadline, settle):  # noqa: B020
                         if best.progress.status in _ENDINGS or _settles(best, settle):
                             break
             best = best.ending(guard.stopped or best.progress.status)
@@ -92,16 +92,19 @@ class TappedDesigner:
         return self._stored(best.ending(SETTLED) if _settles(best, settle) else best, bounds)
 
     def _improved(
-        self, rival: _Found, given: Tapped | None, deadline: Deadline, settle: bool
+        self, rival: _Found, given: Tapped | None, bound: float, deadline: Deadline, settle: bool
     ) -> Iterator[_Found]:
         """Yield the best after a fresh search, one from the rival, and the convex read-out."""
         order = len(rival.memory)
-        own = self._search(self._start(order, given, deadline), _DECAY, deadline, settle)
+        if rival.progress.ratio <= NEAR_BOUND * bound:
+            yield rival.ending("at the bound")
+            return
+        own = self._search(self._start(order, given, deadline), _DECAY, bound, deadline, settle)
         best = _better(own, rival)
         yield best
         if best.source is not None:
             # As on a smooth target, where a fresh start is slow to reach what `cev` has at once.
-            best = _better(self._search(rival.tapped, 0.0, deadline, settle), rival)
+            best = _better(self._search(rival.tapped, 0.0, bound, deadline, settle), rival)
             yield best
         if settle and best.progress.ratio > _WITHIN_REACH:
             return
@@ -131,7 +134,9 @@ class TappedDesigner:
             point[:, 1:] = _FIRST_READOUT
         return Tapped(point, memory)
 
-    def _search(self, start: Tapped, decay: float, deadline: Deadline, settle: bool) -> _Found:
+    def _search(
+        self, start: Tapped, decay: float, bound: float, deadline: Deadline, settle: bool
+    ) -> _Found:
         shift, options = self._shift, self._options
         search = Search(f"tev, order {len(start.memory)}", deadline, options.progress)
         # A time limit lifts the budget, but not for the many orders that a search tries.
@@ -140,7 +145,9 @@ class TappedDesigner:
             cascade = WorstCascade(
                 shift.support, self._corridors, self._weights.units, start.memory, mapper
             )
-            return _Found(cascade.solve(start.point, decay, search, steps, settle), start.memory)
+            return _Found(
+                cascade.solve(start.point, decay, search, steps, settle, bound), start.memory
+            )
 
     def _locality_bounds(self, order: int, deadline: Deadline, settle: bool) -> list[float]:
         """For each goal, a ratio that no filter of `order` rounds can beat."""
@@ -174,7 +181,11 @@ class TappedDesigner:
             readout = point[:, 1 + index] * self._weights.units[index]
             own = replace(found.progress, point=readout, bound=bounds[index])
             draft = stored(goal, corridor, "tev", diffusion, own, "lbfgs")
-            notes = (*draft.notes, note) if found.source and own.status != "exact" else draft.notes
+            notes = (
+                (*draft.notes, note)
+                if found.source and own.status not in ("exact", "at the bound")
+                else draft.notes
+            )
             weights = np.concatenate([point[:-1, 0], draft.weights])
             drafts.append(replace(draft, weights=weights, notes=notes))
         return drafts

@@ -63,6 +63,10 @@ def literal_filter(shift, family, order, is_complex):
 
 def least_ratio(shift, spec, family, order):
     fitted = literal_filter(shift, family, order, np.iscomplexobj(shift.matrix))
+    return least_ratio_of(fitted, shift, spec)
+
+
+def least_ratio_of(fitted, shift, spec):
     bands, gaps = subspaces(shift, spec)
     ratios = [
         cp.sigma_max(fitted @ modes - gain * modes) / ripple

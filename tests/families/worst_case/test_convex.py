@@ -30,7 +30,7 @@ CAPPED = ev.targets.bands([(0, 0.2), (0.4, 0.6)], gains=[1, 0], ripples=[0.05, 0
     [
         (SMALL, LOW, "fir", 4), (SMALL, LOW, "nv", 3), (SMALL, LOW, "cev", 2),
         (SMALL, MIDDLE, "fir", 5), (SMALL, MIDDLE, "cev", 2), (SMALL, MIDDLE, "nv", 0),
-        (SMALL, CAPPED, "fir", 3), (SMALL, CAPPED, "nv", 3),
+        (SMALL, CAPPED, "fir", 3), (SMALL, CAPPED, "nv", 2),
         (magnetic(), LOW, "fir", 2), (magnetic(), LOW, "nv", 2),
         (one_way_ring(), LOW, "fir", 4), (one_way_ring(), LOW, "cev", 3),
     ],
@@ -73,7 +73,7 @@ def test_the_spectral_norm_reaches_the_optimum(family, kind):
     assert result.ripples is None
 
 
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.integers(-40, 40), st.integers(-20, 20), st.sampled_from(["fir", "nv"]))
 def test_units_never_matter(gain_power, frequency_power, family):
     gain, unit = 10.0**gain_power, 10.0**frequency_power

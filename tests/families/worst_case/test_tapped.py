@@ -1,5 +1,6 @@
 """The worst-case ``tev`` design."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -9,7 +10,15 @@ from evdesign.fitting.corridor import corridor_of
 from evdesign.fitting.goal import Goal
 from evdesign.solvers import minimax, tapped_minimax
 from evdesign.solvers.search import Search
-from tests.families.worst_case.cases import LOW, MEDIUM, MIDDLE, SMALL, achieved, magnetic
+from tests.families.worst_case.cases import (
+    LOW,
+    MEDIUM,
+    MIDDLE,
+    SMALL,
+    achieved,
+    least_ratio_of,
+    magnetic,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -36,12 +45,22 @@ def test_one_round_is_cev():
     assert dict(tev.details) == pytest.approx(dict(cev.details))
 
 
-def test_the_bound_is_that_of_locality():
-    path = ev.Shift.from_adjacency(np.eye(6, k=1) + np.eye(6, k=-1))
-    swap = np.eye(6)[::-1]  # its ends are 5 hops apart, so no filter beats the zero filter
-    result = ev.design(path, swap, "tev", 2, norm="spectral")
-    assert 0.9 < result.details["spectral_bound"] <= 1 + 1e-9
-    assert result.details["spectral_nse"] == pytest.approx(1, abs=1e-3)
+def test_the_bound_is_the_optimum_over_all_operators_within_reach(monkeypatch):
+    monkeypatch.setattr(minimax, "_TIGHT", 1e-3)
+    adjacency = np.eye(7, k=1) + np.eye(7, k=-1)
+    path, near = ev.Shift.from_adjacency(adjacency), abs(np.arange(7) - np.c_[:7]) <= 2
+    least = least_ratio_of(cp.multiply(near, cp.Variable((7, 7))), path, LOW)
+    result = ev.design(path, LOW, "tev", 2)
+    assert 0.97 * least < result.details["ratio_bound"] <= least <= result.details["ripple_ratio"]
+
+
+def test_the_spectral_norm_improves_on_least_squares():
+    target = np.full((10, 10), 0.1)
+    plain = ev.design(SMALL, target, "tev", 2, time_limit=0.05)
+    result = ev.design(SMALL, target, "tev", 2, norm="spectral", initial=plain)
+    before, after = (np.linalg.norm(target - each.filter.to_dense(), 2) for each in (plain, result))
+    assert result.details["spectral_nse"] == pytest.approx(after**2)
+    assert after <= before
 
 
 def test_a_complex_bank_shares_its_diffusion():
