@@ -3,27 +3,25 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
 
-from evdesign._base.checks import as_array
 from evdesign._base.progress import Deadline
 from evdesign.fitting.basis import choose_basis
 from evdesign.fitting.catalogue import checked_orders, options_by_family
-from evdesign.fitting.corridor import Corridor, block_norm, corridor_of, is_symmetric, spec_of
 from evdesign.fitting.goal import Goal
 from evdesign.fitting.options import DEFAULT_CONE_SOLVER, Options
 from evdesign.fitting.readout import readout_filter
 from evdesign.fitting.ripples import measured, worst_ratio
 from evdesign.fitting.rows import read_support, state_count
 from evdesign.fitting.scoring import Draft
-from evdesign.formulations.base import DesignProblem, Model
-from evdesign.formulations.blocks import ADVICE, Block, blocks_of, check_block_sizes
+from evdesign.formulations.banded import BandedProblem
+from evdesign.formulations.base import Model
+from evdesign.formulations.blocks import ADVICE, check_block_sizes
 from evdesign.formulations.cone import ScaledProblem, check_cone_size, solve_cone
-from evdesign.formulations.least_squares import MOST_CACHED_CONIC_UNKNOWNS
+from evdesign.formulations.least_squares import MOST_CACHED_CONIC_UNKNOWNS, sum_squares
 from evdesign.formulations.user_terms import HOLDS, UserTerms, judged
 from evdesign.formulations.weights import Weights
 from evdesign.result import Result
@@ -31,7 +29,6 @@ from evdesign.shift import Shift, as_shift
 from evdesign.solvers.minimax import solve_readout
 from evdesign.solvers.search import Search
 from evdesign.solvers.spans import check_span_size
-from evdesign.targets import Bands, bands
 
 # Above this order of cone, "auto" leaves Clarabel for the structured solver, where it can.
 _LARGEST_AUTO_CONE = 32
@@ -39,7 +36,7 @@ _LARGEST_AUTO_CONE = 32
 _NEGLIGIBLE = 1e-6
 
 
-class WorstCaseProblem(DesignProblem):
+class WorstCaseProblem(BandedProblem):
     """Minimise the largest error, plus l1·‖θ‖₁ + ridge·‖θ‖², over the weights θ of one family.
 
     The largest error is ‖H_fit − H‖₂. After ``set`` with `evdesign.targets.bands`, it is the
@@ -71,22 +68,10 @@ class WorstCaseProblem(DesignProblem):
         basis: str = "auto",
     ) -> None:
         shift = as_shift(shift)
-        given = {"constraints": constraints, "penalty": penalty}
+        given: dict[str, Any] = {"constraints": constraints, "penalty": penalty}
         given |= {"exact_on": exact_on, "ridge": ridge, "basis": basis}
         options = options_by_family(shift, [self.family], given)[self.family]
         self._prepare(shift, checked_orders([order], self.family)[0], options)
-
-    @property
-    def ripples(self) -> cp.Parameter:
-        """The error allowed in each band."""
-        if self._spec is None:
-            raise AttributeError("the problem has no ripples: call set with targets.bands first")
-        if ("ripples", False) not in self._parameters:
-            allowed = np.array(self._spec.ripples)
-            self._parameters["ripples", False] = cp.Parameter(
-                allowed.shape, name="ripples", pos=True, value=allowed
-            )
-        return self._parameters["ripples", False]
 
     @property
     def l1(self) -> cp.Parameter:
@@ -113,12 +98,6 @@ class WorstCaseProblem(DesignProblem):
         started = time.perf_counter()
         self.set(target, l1=l1)
         return self._solve(started, solver, settings)
-
-    def result(self) -> Result:
-        """Return the filter that the Variables' present values make, measured on `target`."""
-        if self._solved and self._spec and self._solved_ripples != self._present_spec().ripples:
-            self._solved = None
-        return super().result()
 
     def draft(self, goal: Goal, options: Options) -> Draft:
         """:meta private:"""
@@ -149,7 +128,7 @@ class WorstCaseProblem(DesignProblem):
             rules.append(weights.apply(units) == self.target @ units)
         cost = worst * self._number("scale") + self.l1 * cp.norm1(theta)
         if self._options.ridge:  # as a Parameter it would make every linear programme quadratic
-            cost += self._options.ridge * cp.sum_squares(theta)
+            cost += self._options.ridge * sum_squares(theta)
         if terms.penalty is not None:
             cost += terms.penalty
 
@@ -160,73 +139,13 @@ class WorstCaseProblem(DesignProblem):
         self.order, self._count = order, state_count(self.family, order)
         self._support = read_support(shift.support, self.family)
         self._width = 1 if self.family == "fir" else self._support.nnz
-        self._spec: Bands | None = None
-        self._solved_ripples: tuple[float, ...] | None = None
         self._terms: dict[bool, UserTerms] = {}
         super().__init__(shift, options)
         self._basis = choose_basis(shift, self._count - 1, options.basis)
         self._diffusion = self._basis.diffusion(shift.matrix)
-        self._by_frequency = False
-        self._layout: list[Block] | None = None
 
     def _needs_complex(self) -> bool:
         return super()._needs_complex() or np.iscomplexobj(self._options.exact_on)
-
-    def _set_target(self, goal: Goal | None, l1: float | None, keeps_target: bool = False) -> None:
-        """A response is a linear programme too, if nobody can assign another target later."""
-        if goal is not None:
-            spec = spec_of(goal)
-            by_frequency = self._is_by_frequency(goal) and (keeps_target or spec is not None)
-            edges = spec and spec.edges, by_frequency
-            if edges != (self._spec and self._spec.edges, self._by_frequency):
-                layout = blocks_of(self.shift, spec, by_frequency)
-                self._models, self._layout, self._by_frequency = {}, layout, by_frequency
-                self._parameters.pop(("ripples", False), None)
-            self._spec = spec
-            if spec is not None:
-                self.ripples.value = np.array(spec.ripples)
-        self._set(goal, l1=l1)
-
-    def _is_by_frequency(self, goal: Goal) -> bool:
-        return self.family == "fir" and goal.response is not None and is_symmetric(self.shift)
-
-    @property
-    def _blocks(self) -> list[Block]:
-        return self._layout or blocks_of(self.shift, None, False)
-
-    def _reduce(self) -> dict[str, Any]:
-        target, gains = self._goal.matrix, np.zeros(len(self._spec.edges) if self._spec else 1)
-        data: dict[str, Any] = {}
-        for index, block in enumerate(self._blocks):
-            if block.band is not None:
-                data[f"target {index}"] = block.wanted(target)
-                gains[block.band] = block_norm(target @ block.modes)
-        return data | {"gains": gains}
-
-    def _present_spec(self) -> Bands:
-        """The bands with the ripples and the gains that the Parameters hold now."""
-        assert self._spec is not None
-        given = spec_of(self._goal)
-        gains = self._data["gains"] if given is None else given.gains
-        return bands(self._spec.edges, gains, as_array(self.ripples.value, "ripples"))
-
-    def _number(self, name: str, band: int = 0) -> cp.Expression:
-        return self._computed(partial(self._figure, name, band), f"{name} {band}", ())
-
-    def _figure(self, name: str, band: int = 0) -> float:
-        """The cap, a band's share of the largest ripple, or the scale from `worst` to the ratio."""
-        if self._spec is None:
-            return 1.0
-        spec = self._present_spec()
-        largest = max(spec.ripples)
-        return {"cap": spec.cap, "share": spec.ripples[band] / largest, "scale": 1 / largest}[name]
-
-    def _units(self) -> tuple[float, float]:
-        gain = float(self._data["gains"].max())
-        return gain, gain if self._spec is None else 1.0
-
-    def _corridor(self) -> Corridor:
-        return corridor_of(self._goal, self._spec and self._present_spec())
 
     @property
     def _is_plain(self) -> bool:
@@ -234,7 +153,7 @@ class WorstCaseProblem(DesignProblem):
         return not (self.l1.value or self._options.ridge or self._options.penalty)
 
     def _optimise(self, options: Options) -> Draft:
-        self._solved_ripples = self._spec and self._present_spec().ripples
+        self._solved_ripples = self._present_spec().ripples if self._spec else None
         cone = max(block.cone(self._is_complex) for block in self._blocks)
         is_free = self._is_plain and options.constraints is None and options.exact_on is None
         is_free = is_free and options.basis == "auto"
@@ -270,10 +189,6 @@ class WorstCaseProblem(DesignProblem):
         worst.value = worst_ratio(draft) * self._unit_of_ratio()
         return draft
 
-    def _unit_of_ratio(self) -> float:
-        """`worst` over the worst ratio."""
-        return 1 / self._figure("scale") if self._spec else float(self._data["gains"][0])
-
     def _read(self, solver: str, status: str, bound: float = 0.0) -> Draft:
         theta = self._model.variables[0]
         terms, least = self._terms[self._is_complex], HOLDS * self._data["gains"].max()
@@ -293,11 +208,6 @@ class WorstCaseProblem(DesignProblem):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_terms": {}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._spec is not None:
-            self.ripples.value = state["_parameters"]["ripples", False]
 
 
 class FIRWorstCaseProblem(WorstCaseProblem):

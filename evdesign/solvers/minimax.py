@@ -195,5 +195,5 @@ def _inverse_root(rows: Array, well_conditioned: bool) -> Array:
     if well_conditioned:
         lower = np.linalg.cholesky(rows @ rows.conj().T)
     else:
-        lower = np.linalg.qr(rows.T, mode="r").T
+        lower = linalg.qr(rows.T, mode="r")[0][: len(rows)].T
     return linalg.get_lapack_funcs("trtri", (lower,))(lower, lower=True)[0]

@@ -9,6 +9,11 @@ from evdesign.solvers import minimax
 from tests.families.worst_case.cases import LOW, MEDIUM, MIDDLE, SMALL, achieved, least_ratio
 
 
+@pytest.fixture(autouse=True)
+def rough_optimum(monkeypatch):
+    monkeypatch.setattr(minimax, "_TIGHT", 0.03)
+
+
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("family", ["fir", "nv", "cev"])
 def test_the_order_is_the_lowest_and_is_proved_so(family):

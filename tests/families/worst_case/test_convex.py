@@ -8,6 +8,7 @@ from numpy.polynomial import Chebyshev
 from scipy import signal
 
 import evdesign as ev
+from evdesign.solvers import minimax
 from tests.families.worst_case.cases import (
     LOW,
     MEDIUM,
@@ -118,12 +119,20 @@ def test_a_response_on_the_interval_reaches_chebyshevs_optimum():
     assert result.details["spectral_nse"] ** 0.5 == pytest.approx(2 / 4**5, rel=1e-4)
 
 
-def test_a_bank_and_a_sweep_give_the_single_designs():
+def test_a_bank_and_a_sweep_give_the_single_designs(monkeypatch):
+    monkeypatch.setattr(minimax, "_TIGHT", 0.1)
     single = [ev.design(SMALL, spec, "nv", 1).ripples for spec in (LOW, MIDDLE)]
     bank = ev.design_bank(SMALL, [LOW, MIDDLE], "nv", order=1)
     assert [result.ripples for result in bank.results] == single
     assert bank.messages == bank.results[0].messages
     assert ev.sweep(SMALL, LOW, ["nv"], [0, 1])["nv", 1].ripples == single[0]
+
+
+def test_weights_too_far_apart_for_cholesky_give_the_same_optimum(monkeypatch):
+    monkeypatch.setattr(minimax, "_WIDEST_SPREAD", 0)
+    result = ev.design(magnetic(), LOW, "nv", 1)
+    least = least_ratio(magnetic(), LOW, "nv", 1)
+    assert result.details["ratio_bound"] == pytest.approx(least, rel=2e-3)
 
 
 def test_a_time_limit_returns_a_true_figure():
