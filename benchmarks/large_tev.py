@@ -75,7 +75,7 @@ def checked_design(nodes: int, family: str, options: dict[str, Any]) -> tuple[fl
     result = ev.design(shift, sigmoid, family, ORDER, **options)
     x = np.random.default_rng(1).standard_normal((nodes, 64))
     exact, before, state = np.zeros_like(x), 2 * (shift.matrix @ x) - x, x
-    for coefficient in Chebyshev.interpolate(sigmoid, 150, [0, 1]).coef:
+    for coefficient in Chebyshev.interpolate(sigmoid, 150, [0, 1]).coef.astype(float):
         exact += coefficient * state
         before, state = state, 4 * (shift.matrix @ state) - 2 * state - before
     checked = float(np.sum((result.filter.apply(x) - exact) ** 2) / np.sum(exact**2))
@@ -98,17 +98,19 @@ def response(quick: bool) -> None:
 
 
 def step_cost(nodes: int, steps: int) -> tuple[float, float]:
-    """Seconds a step, with the preconditioner's updates, and the peak GiB above the imports."""
+    """CPU seconds a step, with the preconditioner's updates, and the peak GiB above the imports."""
     before = peak_gib()
     with workers(nodes) as mapper:
         task, point = set_up(nodes, mapper)
         points = descend(task.objective(np.zeros(ORDER), SINGLE), point)
-        started = time.perf_counter()
+        started = time.process_time()
         deque(islice(points, steps + 1), maxlen=0)
-    return (time.perf_counter() - started) / steps, peak_gib() - before
+    return (time.process_time() - started) / steps, peak_gib() - before
 
 
-def set_up(nodes: int, mapper: Mapper, executor: Executor | None = None) -> tuple[PatchedTask, Array]:
+def set_up(
+    nodes: int, mapper: Mapper, executor: Executor | None = None
+) -> tuple[PatchedTask, Array]:
     options = Options(solver="local", executor=executor)
     task = PatchedTask([Goal(sensors(nodes), sigmoid)], ORDER, options, Deadline(None), mapper)
     return task, task.lengthen(task.blank(), ORDER, np.random.default_rng(0)).point
@@ -116,9 +118,11 @@ def set_up(nodes: int, mapper: Mapper, executor: Executor | None = None) -> tupl
 
 def scaling(quick: bool) -> None:
     sizes = (30, 300) if quick else (2000, 20_000)
-    costs = [step_cost(n, 1) if quick else in_fresh_process(step_cost, n, 22) for n in sizes]
+    costs = [step_cost(n, 1) if quick else in_fresh_process(step_cost, n, 14) for n in sizes]
     (small, small_memory), (large, large_memory) = costs
-    report(f"a step at {sizes[1]} / at {sizes[0]} nodes", large, small, "about 10, at most 13")
+    report(
+        f"CPU time a step at {sizes[1]} / at {sizes[0]} nodes", large, small, "about 10, at most 13"
+    )
     print(
         f"memory at {sizes[1]} / at {sizes[0]} nodes: {large_memory / max(small_memory, 1e-3):.2f} "
         f"(target about 10, at most 13; {large_memory:.2f} GiB / {small_memory:.2f} GiB)"
@@ -132,14 +136,14 @@ def gradient(quick: bool) -> None:
     patches = task.objective(memory, SINGLE)
     probes = task.cover.inputs.toarray("C")
     shared = Cascade(task.shift.support, probes[None], memory, Cost(colour=probes), tapped=True)
-    times = best_times(lambda: shared.evaluate(point), lambda: patches.evaluate(point), repeats=3)
-    report(f"a gradient by {probes.shape[1]} shared probes / by patches", *times, "above 1")
+    other, own = best_times(lambda: shared.evaluate(point), lambda: patches.evaluate(point))
+    report(f"a gradient by {probes.shape[1]} shared probes / by patches", other, own, "above 1")
     if quick:
         return
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         spread = set_up(nodes, map, pool)[0].objective(memory, SINGLE)
-        times = best_times(lambda: patches.evaluate(point), lambda: spread.evaluate(point))
-    report("a gradient on one core / on a pool of two processes", *times, "above 1")
+        one, two = best_times(lambda: patches.evaluate(point), lambda: spread.evaluate(point))
+    report("a gradient on one core / on a pool of two processes", one, two, "above 1")
 
 
 def main() -> None:

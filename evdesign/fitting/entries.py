@@ -31,12 +31,11 @@ class Reachable:
 
 
 class _Rows(NamedTuple):
-    """A block of rows, numbered within its patch, and all that their entries depend on."""
+    """A patch, with each node's hops upstream of the rows in it, and all that those depend on."""
 
     nodes: Array
-    rows: Array
+    hops: Array
     shift: Sparse
-    support: Sparse
     order: int
     targets: Sequence[tuple[Array | Series, float]]
 
@@ -53,18 +52,17 @@ def reachable(
     Raises `TimeoutError` when the deadline passes.
     """
     shift = goals[0].shift
-    matrices, supports = Patches(shift.matrix), Patches(shift.support)
+    patches = Patches(shift.matrix)
     halo = max(view.halo if view else order for view in views)
 
     def blocks() -> Iterator[_Rows]:
         for rows in compact_blocks(shift.support):
-            nodes = supports.around(rows, halo)[0]
+            nodes, hops = patches.around(rows, halo)
             targets = [
                 view.rows(rows, nodes) if view else _dense_rows(goal.matrix[rows], nodes)
                 for goal, view in zip(goals, views, strict=True)
             ]
-            matrix, support = matrices.cut(nodes), supports.cut(nodes)
-            yield _Rows(nodes, np.searchsorted(nodes, rows), matrix, support, order, targets)
+            yield _Rows(nodes, hops, patches.cut(nodes), order, targets)
 
     parts, outside = [], np.zeros(len(goals))
     for *entries, beyond in run_tasks(_entries, blocks(), executor):
@@ -87,14 +85,16 @@ def _dense_rows(block: Array, columns: Array) -> tuple[Array, float]:
 
 
 def _entries(block: _Rows) -> tuple[Array, Array, Array, Array]:
+    """The rows, columns and values within reach, and each target's energy beyond."""
+    nodes, hops, shift, order, targets = block
     values = np.array(
         [
-            target.rows(block.shift, block.rows) if isinstance(target, Series) else target
-            for target, _ in block.targets
+            each.rows_near(shift, hops, order) if isinstance(each, Series) else each
+            for each, _ in targets
         ]
     )
-    within = hops_upstream(block.support, block.rows, block.order) <= block.order
+    own = np.flatnonzero(hops == 0)
+    within = hops_upstream(shift != 0, own, order) <= order
     rows, columns = np.nonzero(within)
-    beyond = np.sum(np.abs(values[:, ~within]) ** 2, axis=1) + [rest for _, rest in block.targets]
-    nodes = block.nodes.astype(np.int32)
-    return nodes[block.rows[rows]], nodes[columns], values[:, within], beyond
+    beyond = np.sum(np.abs(values[:, ~within]) ** 2, axis=1) + [rest for _, rest in targets]
+    return nodes[own[rows]], nodes[columns], values[:, within], beyond

@@ -69,8 +69,7 @@ def _relayed(goal: Goal, options: Options, most: int | None, deadline: Deadline)
             raise _no_relay(relays, tolerance, most)
         return None
     (result,) = next(scored([[relays.draft(order)]], [goal], options))
-    lower = orders_to_search(goal, order, options)
-    lower = [k for k in lower if goal.bound(k) <= tolerance]
+    lower = [k for k in orders_to_search(goal, order, options) if goal.bound(k) <= tolerance]
     if not lower:
         return result
     try:
@@ -84,9 +83,8 @@ def _relayed(goal: Goal, options: Options, most: int | None, deadline: Deadline)
 
 def _no_relay(relays: Relays, tolerance: float, most: int | None) -> InfeasibleError:
     if (floor := relays.bound(most)) > tolerance:
-        return _refusal(
-            "tev", tolerance, _NO_PATH if most is None else _TOO_FAR.format(most), floor
-        )
+        why = _NO_PATH if most is None else _TOO_FAR.format(most)
+        return _refusal("tev", tolerance, why, floor)
     within = "" if most is None else f" by order {most}"
     return InfeasibleError(f"'tev' does not reach NSE {tolerance:g}{within}: {relays.advice}")
 

@@ -105,7 +105,8 @@ def error_and_gradient(job: Job) -> tuple[Array, Array]:
                 if k and memory[k]:
                     states[-1][: reached[k - 1]] += memory[k] * states[k - 1]
 
-        gradient, costates = np.zeros_like(weights), {}
+        # An unpickled dtype, unlike its scalar type, would put np.add.at on its slow path.
+        gradient, costates = np.zeros(weights.shape, weights.dtype.type), {}
         for k in reversed(range(rounds)):
             causes = dict(enumerate(errors[:, : reached[k + 1]], 1))
             if k + 1 < rounds:

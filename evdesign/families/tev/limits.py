@@ -13,7 +13,6 @@ DENSE_NODES = 1000
 """Up to this size the search holds N × N matrices, and takes every option."""
 
 _MOST_BYTES = 16 * 2**30
-_DENSE_OPTIONS = ("l1", "refit", "noise", "covariance", "constraints", "penalty", "loss")
 
 
 def is_local(goal: Goal, options: Options) -> bool:
@@ -23,10 +22,9 @@ def is_local(goal: Goal, options: Options) -> bool:
 
 def dense_options(options: Options) -> list[str]:
     """The names of the options in use that only the dense search has."""
-    default = Options()
-    names = [
-        name for name in _DENSE_OPTIONS if _differs(getattr(options, name), getattr(default, name))
-    ]
+    names = [name for name in ("l1", "refit", "noise") if getattr(options, name)]
+    terms = ("covariance", "constraints", "penalty", "loss")
+    names += [name for name in terms if getattr(options, name) is not None]
     return names + [f"solver {options.cone_solver!r}"] * bool(options.cone_solver)
 
 
@@ -61,7 +59,3 @@ def can_search(goal: Goal, order: int, options: Options) -> bool:
     if is_local(goal, options):
         return memory_refusal([goal], order) is None
     return 2 * order * goal.shift.nodes**2 <= MOST_STATE_ENTRIES
-
-
-def _differs(value: object, default: object) -> bool:
-    return value is not None if default is None else value != default

@@ -78,23 +78,27 @@ def _design_order(
     with workers(goals[0].shift.nodes) as mapper:
         task = PatchedTask(goals, order, options, cutoff, mapper)
         start, cev = _start(task, order, options, earlier, random), task.cev(cutoff)
-        to_beat, tolerance = task.score(cev), None if options.ridge else options.tolerance
-        search = Search(
-            f"tev, order {order}", deadline, options.progress, task.floor, tolerance, to_beat
-        )
-        search.status = early_stop(to_beat, task.floor, tolerance) or search.status
-        if tolerance and task.floor > tolerance:  # the search for the lowest order will move on
-            search.status = "out of reach"
-        if not search.finished and not search.is_late():
-            with search:
+        to_beat = task.score(cev)
+        search = _search(task, order, to_beat, options, deadline)
+        with search:
+            if not search.finished and not search.is_late():
                 _run(task, search, start, cev, options)
         if search.history and task.score(found := task.made_exact(search.point)) < to_beat:
             with suppress(InfeasibleError):
                 return _finished(task.drafts(found), search.status, search.history)
-        notes = [_NO_GAIN] * (
-            search.status in ("stalled", "step limit", "time limit", "interrupted")
-        )
-        return _finished(task.drafts(cev), search.status, [to_beat], *notes)
+        return _finished(task.drafts(cev), search.status, [to_beat], _NO_GAIN)
+
+
+def _search(
+    task: PatchedTask, order: int, to_beat: float, options: Options, deadline: Deadline
+) -> Search:
+    """A search, which is finished from the outset where `cev` leaves it nothing to do."""
+    tolerance, label = None if options.ridge else options.tolerance, f"tev, order {order}"
+    search = Search(label, deadline, options.progress, task.floor, tolerance, to_beat)
+    if tolerance and task.floor > tolerance:  # the search for the lowest order will move on
+        search.status = "out of reach"
+    search.status = early_stop(to_beat, task.floor, tolerance) or search.status
+    return search
 
 
 def _run(task: PatchedTask, search: Search, start: Tapped, cev: Tapped, options: Options) -> None:

@@ -91,12 +91,11 @@ def _searches(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[D
 def _better(
     goal: Goal, relays: Relays, relay: Draft, found: Draft | None, options: Options
 ) -> Draft:
-    order = relay.filter.order
     if options.exact_on is not None and (relays.floor or not relays.fit(order)):
         if found is None:
             raise InfeasibleError(
-                f"'tev' of order {order} cannot keep exact_on for this target: no relay of that "
-                f"order is exact, and a search would be too large; {relays.advice}"
+                "'tev' cannot keep exact_on for this target at this order: no relay of it "
+                f"is exact, and a search would be too large; {relays.advice}"
             )
         return found
     if found is None:
