@@ -79,6 +79,10 @@ def _design_order(
         task = PatchedTask(goals, order, options, cutoff, mapper)
         start, cev = _start(task, order, options, earlier, random), task.cev(cutoff)
         to_beat = task.score(cev)
+        if (
+            options.time_limit
+        ):  # the last step and the scoring take about half as long as the set-up
+            deadline = Deadline(deadline.remaining - (options.time_limit - deadline.remaining) / 2)
         search = _search(task, order, to_beat, options, deadline)
         with search:
             if not search.finished and not search.is_late():

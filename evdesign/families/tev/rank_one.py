@@ -46,7 +46,15 @@ def design_rank_one(
             found = next(searches, None)
         elif found is None:  # no higher order needs a search either
             searches = iter(())
-        yield _better(goal, relays, relay, found, options)
+        if options.exact_on is None or (relays.fit(order) and not relays.floor):
+            yield _better(goal, relay, found)
+        elif found is not None:
+            yield found
+        else:
+            raise InfeasibleError(
+                f"'tev' of order {order} cannot keep exact_on for this target: no relay of that "
+                f"order is exact, and a search would be too large; {relays.advice}"
+            )
 
 
 def orders_to_search(goal: Goal, relayed: int, options: Options) -> list[int]:
@@ -88,16 +96,7 @@ def _searches(goal: Goal, orders: Sequence[int], options: Options) -> Iterator[D
             yield from (found for (found,) in drafts)
 
 
-def _better(
-    goal: Goal, relays: Relays, relay: Draft, found: Draft | None, options: Options
-) -> Draft:
-    if options.exact_on is not None and (relays.floor or not relays.fit(order)):
-        if found is None:
-            raise InfeasibleError(
-                "'tev' cannot keep exact_on for this target at this order: no relay of it "
-                f"is exact, and a search would be too large; {relays.advice}"
-            )
-        return found
+def _better(goal: Goal, relay: Draft, found: Draft | None) -> Draft:
     if found is None:
         return relay
     if relay.status != "exact" and _nse(found, goal) <= _nse(relay, goal):
