@@ -32,7 +32,7 @@ GOOD = {"shift": PATH, "target": np.eye(4), "family": "cev", "order": 2}
         ({"family": "iir"}, "unknown family 'iir'"),
         ({"family": "ev-arma"}, "order does not apply"),
         ({"solver": "magic"}, "unknown solver 'magic'"),
-        ({"solver": "direct", "l1": 0.1}, "cannot handle l1"),
+        ({"solver": "direct", "penalty": lambda w: w.vector[0]}, "cannot handle constraints"),
         ({"l1": -1}, "l1 must not be negative"),
         ({"ridge": np.nan}, "ridge must be finite"),
         ({"refit": True}, "refit needs l1"),
@@ -72,4 +72,4 @@ def test_sweep_names_the_cause(options, cause):
 
 def test_a_sweep_gives_each_option_to_the_families_that_take_it():
     table = ev.sweep(PATH, np.ones((4, 4)), ["fir", "cev"], [2], l1=0.1)
-    assert [result.solver for result in table] == ["direct", "CLARABEL"]
+    assert ["removed_weights" in result.details for result in table] == [False, True]

@@ -7,7 +7,21 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("name", ["design", "prony", "reading", "runtime", "scaling", "tev"])
+NAMES = [
+    "bands",
+    "design",
+    "large_tev",
+    "million",
+    "prony",
+    "reading",
+    "runtime",
+    "scaling",
+    "speed",
+    "tev",
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_a_benchmark_runs_at_a_small_size(name):
     finished = subprocess.run(
         [sys.executable, "-m", f"benchmarks.{name}", "--quick"],

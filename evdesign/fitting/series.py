@@ -10,7 +10,6 @@ from scipy.linalg import get_blas_funcs
 from evdesign._base.types import Array, Sparse
 from evdesign.filters.diffusion import Diffusion
 from evdesign.fitting.basis import Basis, chebyshev_basis, power_basis
-from evdesign.fitting.rows import transposed_states
 from evdesign.fitting.shares import shares_beyond
 from evdesign.shift import Shift
 from evdesign.targets import Response
@@ -39,10 +38,6 @@ class Series:
         """Return p(matrix) x."""
         diffusion = self.basis.diffusion(matrix)
         return self._sum(diffusion.states(x.astype(np.result_type(x, diffusion.dtype))))
-
-    def rows(self, matrix: Sparse, rows: Array) -> Array:
-        """Return those rows of p(matrix)."""
-        return self._sum(transposed_states(self.basis.diffusion(matrix), rows, matrix.shape[0])).T
 
     def rows_near(self, matrix: Sparse, hops: Array, within: int) -> Array:
         """The rows of p(matrix) at which `hops` is 0, given each node's hops upstream of them.
