@@ -15,6 +15,11 @@ MOST_SECONDS = 100
 CONSENSUS = ev.targets.consensus()
 
 
+def finite(result: ev.Result) -> ev.FIRFilter:
+    assert isinstance(result.filter, ev.FIRFilter)
+    return result.filter
+
+
 def check(what: str, value: float, most: float, remark: str = "") -> bool:
     verdict = "" if value <= most else "  MISSED"
     print(f"{what:<58}{value:9.3g}  (target at most {most:.3g}){remark}{verdict}", flush=True)
@@ -25,7 +30,9 @@ def designed(
     what: str, shift: Any, target: Any, order: int, most: float, **options: Any
 ) -> tuple[ev.Result, list[bool]]:
     result = ev.design(shift, target, "tev", order, **options)
-    remark = f"  limit {result.loss_bound:.2g}, repeats {','.join(map(str, result.filter.repeats))}"
+    remark = (
+        f"  limit {result.loss_bound:.2g}, repeats {','.join(map(str, finite(result).repeats))}"
+    )
     return result, [
         check(f"{what}, {order} rounds: expected NSE", result.error, most, remark),
         check("  seconds", result.time, MOST_SECONDS),
@@ -40,7 +47,7 @@ def grenoble(links: Path, **options: Any) -> list[bool]:
         result, met = designed(
             "Grenoble, consensus", graph, CONSENSUS, order, most, loss=loss, **options
         )
-        growth = ev.deploy.expected_nse(result.filter, CONSENSUS, later) / result.error
+        growth = ev.deploy.expected_nse(finite(result), CONSENSUS, later) / result.error
         passed += [*met, check("  the next day's error over that", growth, 3)]
         needed = 1 + np.argmax(ratio <= result.error)
         print(f"  ratio consensus: {ratio[order - 1]:.2g} by then, and as good at {needed} rounds")
@@ -50,8 +57,9 @@ def grenoble(links: Path, **options: Any) -> list[bool]:
 def community(**options: Any) -> list[bool]:
     shift, passed = bundled_shift("community256"), []
     cases = [("consensus", CONSENSUS, 24, 1.2e-3), ("low-pass", ev.targets.lowpass(0.25), 8, 8e-3)]
-    for name, *case in cases:
-        passed += designed(f"community256 at 10%, {name}", shift, *case, loss=0.1, **options)[1]
+    for name, target, order, most in cases:
+        what = f"community256 at 10%, {name}"
+        passed += designed(what, shift, target, order, most, loss=0.1, **options)[1]
     return passed
 
 
@@ -60,7 +68,7 @@ def families(order: int, **options: Any) -> list[bool]:
     shift, target, loss = bundled_shift("sensors40"), ev.targets.heat(5), 0.3
     wanted, passed = target.to_dense(shift), []
     plain = min(
-        ev.deploy.expected_nse(each.filter, wanted, loss)
+        ev.deploy.expected_nse(finite(each), wanted, loss)
         for each in ev.sweep(shift, target, ["fir"], range(order + 1))
     )
     signals = np.random.default_rng(0).standard_normal((shift.nodes, 1000 * order))
@@ -80,7 +88,7 @@ def enumeration(**options: Any) -> list[bool]:
     """The formula against every pattern of losses on a ring of three one-way links."""
     ring, loss = nx.cycle_graph(3, nx.DiGraph), 0.3
     result = ev.design(ring, CONSENSUS, "tev", 3, loss=loss, repeats=(2, 1), **options)
-    fitted, mean = result.filter, 0.0
+    fitted, mean = finite(result), 0.0
     for pattern in itertools.product([False, True], repeat=6):
         state, output, chance = np.eye(3), np.zeros((3, 3)), 1.0
         for step, lost in enumerate(np.reshape(pattern, (2, 3, 1))):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import takewhile
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -201,6 +202,11 @@ class Search:
         if self.deadline.passed:
             return "time limit"
         return "step limit" if len(self.history) >= budget else "stalled"
+
+
+def until(deadline: Deadline, steps: Iterable[Step]) -> Iterator[Step]:
+    """One run's turn, which ends without ending the search."""
+    return takewhile(lambda _: not deadline.passed, steps)
 
 
 def early_stop(error: float, floor: float, tolerance: float | None) -> str | None:

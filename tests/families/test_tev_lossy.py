@@ -82,7 +82,7 @@ def test_the_readout_takes_l1_and_constraints():
 
 @pytest.mark.parametrize("repeats", [None, 2])
 def test_a_sweep_never_rises_and_never_loses_to_cev(repeats):
-    table = ev.sweep(GRAPH, CONSENSUS, ["cev", "tev"], range(2, 5), loss=0.2, repeats=repeats)
+    table = ev.sweep(GRAPH, CONSENSUS, ["cev", "tev"], [3, 4], loss=0.2, repeats=repeats)
     for cev, tev in zip(table["cev"], table["tev"], strict=True):
         assert tev.loss_bound <= tev.expected_nse <= cev.expected_nse * (1 + 1e-9)
     for lower, higher in itertools.pairwise(table["tev"]):

@@ -101,7 +101,7 @@ class _Designer:
             steps = self._steps_within(1, order, _QUICK_WORK)
             repeats = None if steps == order else even_split(order, steps)
             return self._cev(order, replace(options, repeats=repeats))
-        known = [self._warm, self._best and self._best.tapped]
+        known = [self._warm, self._best.tapped if self._best else None]
         least = max((sum(each.counts) for each in known if each is not None), default=1)
         quick = self._cev(self._steps_within(min(least, order), order, _QUICK_WORK), options)
         most = self._cev_work(quick.order) * deadline.remaining / (_LEAST_TIMES_CEV * quick.seconds)
@@ -149,7 +149,7 @@ class _Designer:
         to_beat = rival.score if rival is not None and task.is_plain else np.inf
         search = Search(f"tev, order {order}", early, options.progress, floor, tolerance, to_beat)
         with search:
-            self._route.optimise(search, order, self._warm, rival and rival.tapped)
+            self._route.optimise(search, order, self._warm, rival.tapped if rival else None)
         own = None
         if search.history:
             self._warm = search.point

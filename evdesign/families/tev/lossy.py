@@ -7,7 +7,7 @@ weights, since whole counts would stay where they began: weights adapt to the co
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import islice
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from evdesign.fitting.rows import Cost
 from evdesign.solvers.cascade import Cascade
 from evdesign.solvers.expectation import ExpectedError, WithWeightTerms
 from evdesign.solvers.links import LossyLinks
-from evdesign.solvers.search import Search, step_budget
+from evdesign.solvers.search import Search, step_budget, until
 
 _DECAY = 3.0
 # A link that was measured as perfect may not stay so: see `LossyLinks`.
@@ -63,7 +63,10 @@ class OnLossyLinks:
     def optimise(
         self, search: Search, order: int, warm: Tapped | None = None, rival: Tapped | None = None
     ) -> None:
-        """Race fresh starts. The winner then shares the steps with the starts that are known."""
+        """Race fresh starts. The winner then shares the steps with the starts that are known.
+
+        The `rival` is not among them, since the recursions take no memory terms.
+        """
         task, fixed = self._task, self._task.options.repeats_for(order)
         steps = len(fixed) if fixed else self._first_guess(order)
         heat = int(
@@ -74,7 +77,6 @@ class OnLossyLinks:
         finalists: list[_Run] = []
 
         def heats() -> Steps:
-            # The recursions have no memory terms. Such a filter is cev's, and is the rival.
             if warm is not None and not warm.memory.any():
                 finalists.append(self._resumed(warm, order, fixed))
                 yield from self._advance(search, finalists[-1], order, heat)
@@ -96,8 +98,7 @@ class OnLossyLinks:
             turn = Deadline(search.deadline.remaining / left if limit and left > 1 else None)
             budget = step_budget(_DEARER * task.work(len(run.repeats)), limit) / len(finalists)
             search.follow(
-                takewhile(lambda _, turn=turn: not turn.passed, self._advance(search, run, order)),
-                len(search.history) + budget,
+                until(turn, self._advance(search, run, order)), len(search.history) + budget
             )
 
     def adaptation(self, search: Search, start: Tapped) -> Steps:
