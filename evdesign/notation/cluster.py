@@ -1,5 +1,6 @@
 """The Dask cluster at a written address, as an executor."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor
@@ -28,7 +29,7 @@ def cluster_at(address: str) -> Iterator[Executor]:
         client = Client(address, set_as_default=False, timeout=timeout)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot reach the Dask scheduler at {address}: {error}") from None
-    with client:
+    with _without_tracebacks(), client:
         if not client.nthreads():
             warnings.warn(f"the scheduler at {address} has no workers: waiting", stacklevel=1)
         try:
@@ -42,3 +43,18 @@ def cluster_at(address: str) -> Iterator[Executor]:
             raise SolverError(
                 f"the connection to the Dask scheduler at {address} was lost"
             ) from None
+
+
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """The client logs one for a lost scheduler, which the error already names."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_plain)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import evdesign as ev
+from evdesign.cli import main
 from tests.deploy.forms import assert_close, signals
 
 distributed = pytest.importorskip("distributed", reason='needs Dask: pip install ".[dask]"')
@@ -28,8 +29,9 @@ def client():
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
-            # Even with no dashboard the scheduler serves HTTP, by default on all interfaces.
+            # Even with no dashboard they serve HTTP, by default on all interfaces.
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
@@ -122,3 +124,17 @@ def test_design_survives_a_worker_killed_midway(client, tmp_path):
     assert len(saboteur.futures) > 3, "tasks must follow the kill"
     assert saboteur.killed not in client.run(os.getpid).values()
     assert_same_filter(spread.filter, design(family="cev").filter)
+
+
+def test_the_command_line_names_a_worker_that_keeps_dying(client, monkeypatch, capsys):
+    def die_at_the_next_block():
+        from evdesign.solvers import block
+
+        block.single_threaded_blas = lambda: os._exit(1)
+
+    client.wait_for_workers(2, timeout=PATIENCE)
+    client.run(die_at_the_next_block)
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    line = f"design sensor:50 --target heat:1 --order 2 --scheduler {client.scheduler.address}"
+    assert main(line.split()) == 2
+    assert "error: a block of the design killed its Dask worker" in capsys.readouterr().err
