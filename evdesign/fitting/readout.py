@@ -106,4 +106,4 @@ def fit_status(converged: bool) -> dict[str, Any]:
     """The status and the notes of a direct solver's draft."""
     if converged:
         return {"status": "optimal"}
-    return {"status": "inaccurate", "notes": ("a row's solver stopped at its iteration limit",)}
+    return {"status": "inaccurate", "notes": ("a row's solver stopped before its optimum",)}

@@ -19,6 +19,8 @@ from evdesign.fitting.rows import System
 from evdesign.solvers.ridge import RidgeQR, solve_system
 
 GAP = 1e-7
+# Rounding may stop the descent first. Up to this gap, that still counts as the optimum.
+_STALLED_GAP = 1e-3
 _MOST_ROUNDS = 200
 # Above this share of the largest pull, l1 keeps the weights too small to feel the rounding error
 # of a Gram matrix, which is cheaper than a QR factor.
@@ -141,8 +143,9 @@ def _active_set(matrix: Array, right: Array, l1: float, start: Array) -> tuple[A
         residual = right - matrix @ weights
         pull = adjoint @ residual
         earlier, cost = cost, energy(residual) + l1 * lengths.sum()
-        if cost >= earlier or duality_gap(weights, residual, pull, l1) <= GAP:
-            return weights, True
+        gap = duality_gap(weights, residual, pull, l1)
+        if cost >= earlier or gap <= GAP:
+            return weights, gap <= _STALLED_GAP
         places, phases = places[lengths > 0], phases[lengths > 0]
     return weights, False
 
