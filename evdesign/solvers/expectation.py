@@ -68,9 +68,13 @@ class ExpectedError:
         inputs = cost.coloured(np.eye(self._nodes, dtype=targets.dtype))
         self._covariance = inputs @ inputs.conj().T
         self.energy = energy(cost.coloured(targets))
+        # Every evaluation fills these anew. Fresh memory would cost a third of its time.
+        steps = len(links.repeats)
+        self._lagged = np.empty((steps, *targets.shape[1:]), targets.dtype)
+        self._responses = np.empty((steps + 1, *targets.shape), targets.dtype)
 
     def preconditioner(self, point: Array, cost: float, ridge: float) -> Callable[[Array], Array]:
-        states = ((covariance, gaps) for covariance, gaps, _ in self._states(point))
+        states = self._states(point)
         damping = _DAMPING * self._cost.scale**2 * cost / self.energy
         # At the start nothing reads the states, and they have no price but for this.
         prices = (
@@ -80,14 +84,14 @@ class ExpectedError:
 
     def message_levels(self, point: Array) -> Array:
         """The RMS value of each step's messages, relative to the input's."""
-        powers = [covariance.trace().real for covariance, *_ in self._states(point)]
+        powers = [covariance.trace().real for covariance, _ in self._states(point)]
         return np.sqrt(np.array(powers) / powers[0])
 
     def slopes(self, point: Array) -> Slopes:
         links, phi, psi = self.links, point[:, 0], point[:, 1:]
         forward, backward = self._matrices.with_adjoints(phi)
-        (gaps, lagged, noises), responses = self._both(
-            partial(self._moments, point), partial(self._responses, backward, psi)
+        (gaps, noises), responses = self._both(
+            partial(self._moments, point), partial(self._respond, backward, psi)
         )
         # responses[k] answers a change in x_k. That to x_0 is the mean filter itself.
         gains = np.vecdot(responses, responses).real.sum(axis=1)
@@ -101,7 +105,7 @@ class ExpectedError:
 
         gradient, (by_phi, by_variance) = self._both(
             partial(self._through_outputs, forward, point, spread, noises, responses, echo),
-            partial(self._through_gaps, backward, phi, lagged, at_output, gains),
+            partial(self._through_gaps, backward, phi, at_output, gains),
         )
         by_odds = gaps * (at_output + by_variance[:, links.receivers] * _squared(phi))
         by_variance += gains[1:]
@@ -117,11 +121,11 @@ class ExpectedError:
 
         return list(self._map(run, [first, second]))
 
-    def _states(self, point: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """For each step, E[xxᴴ] of its messages, their squared gaps, and E[xxᴴ]·Φᴴ."""
+    def _states(self, point: Array) -> Iterator[tuple[Array, Array]]:
+        """For each step, E[xxᴴ] of its messages and their squared gaps. Keep E[xxᴴ]·Φᴴ."""
         links, covariance = self.links, self._covariance.copy()
         jitters = links.odds * _squared(point[:, 0])
-        for phi, jitter in zip(self._matrices.of(point[:, 0]), jitters, strict=True):
+        for k, phi in enumerate(self._matrices.of(point[:, 0])):
             powers = _diagonal(covariance)
             if self._noise:
                 powers += self._noise * powers.real.mean()
@@ -129,21 +133,22 @@ class ExpectedError:
             gaps = np.maximum(
                 (powers[links.receivers] + powers[links.senders] - 2 * shared).real, 0
             )
-            lagged = _adjoint(phi @ covariance)
-            yield covariance, gaps, lagged
-            covariance = phi @ lagged
-            _diagonal(covariance)[:] += links.row_sums(jitter * gaps)
+            yield covariance, gaps
+            if k + 1 < len(point):
+                self._lagged[k] = _adjoint(phi @ covariance)
+                covariance = phi @ self._lagged[k]
+                _diagonal(covariance)[:] += links.row_sums(jitters[k] * gaps)
 
-    def _moments(self, point: Array) -> tuple[Array, list[Array], Array]:
-        """What is kept of `_states`, with the variance of each step's noise."""
-        kept = [(gaps, lagged, each.trace().real) for each, gaps, lagged in self._states(point)]
-        gaps, lagged, powers = zip(*kept, strict=True)
-        share = self._noise / (1 + self._noise) / self._nodes
-        return np.array(gaps), list(lagged), share * np.array(powers)
+    def _moments(self, point: Array) -> tuple[Array, Array]:
+        """The squared gaps of each step, and the variance of its noise."""
+        kept = [(gaps, covariance.trace().real) for covariance, gaps in self._states(point)]
+        gaps, powers = map(np.array, zip(*kept, strict=True))
+        return gaps, self._noise / (1 + self._noise) * powers / self._nodes
 
-    def _responses(self, backward: Any, psi: Array) -> Array:
+    def _respond(self, backward: Any, psi: Array) -> Array:
         """The adjoints of the mean outputs' responses to x_0 … x_K, as (K + 1, targets, N, N)."""
-        responses = np.zeros((len(psi) + 1, *self._wanted.shape), psi.dtype)
+        responses = self._responses
+        responses.fill(0)
         responses[:-1, :, self.links.senders, self.links.receivers] = psi.conj()
         for k in range(len(psi) - 2, -1, -1):
             for earlier, later in zip(responses[k], responses[k + 1], strict=True):
@@ -176,7 +181,7 @@ class ExpectedError:
         return gradient
 
     def _through_gaps(
-        self, backward: Any, phi: Array, lagged: list[Array], at_output: Array, gains: Array
+        self, backward: Any, phi: Array, at_output: Array, gains: Array
     ) -> tuple[Array, Array]:
         """The gradient by Φ through the later gaps, and what each new state's variance adds.
 
@@ -195,7 +200,7 @@ class ExpectedError:
             if self._noise:
                 _diagonal(price)[:] += self._noise * (price.trace().real + gains[k].sum()) / nodes
             by_variance[k - 1] = price.diagonal().real
-            gradient[k - 1] = self._matrices.product(price, lagged[k - 1])
+            gradient[k - 1] = self._matrices.product(price, self._lagged[k - 1])
         return gradient, by_variance
 
 
