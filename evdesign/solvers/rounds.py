@@ -131,7 +131,8 @@ class RoundsSearch:
         if choice not in self._errors:
             diffusion = self.menu.rounds(choice).diffusion
             objectives = self._solver.solve(diffusion, choice.repeats).objectives
-            self._errors[choice] = float(np.mean(objectives / self._solver.energies))
+            # Rounding may leave it below zero, where every choice would gain on every other.
+            self._errors[choice] = max(float(np.mean(objectives / self._solver.energies)), 0.0)
             self._spent += self._work * len(choice.repeats) ** 2
         return self._errors[choice]
 

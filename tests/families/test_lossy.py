@@ -164,3 +164,9 @@ def test_a_link_that_never_delivers_is_not_read(solver):
 def test_steps_are_repeated_where_more_of_them_would_not_fit(monkeypatch):
     monkeypatch.setattr(rounds, "MOST_LOSSY_ENTRIES", lossy_entries(GRAPH, "nv", 3))
     assert len(ev.design(GRAPH, ev.targets.consensus(), "nv", 6, loss=0.01).filter.repeats) == 2
+
+
+@pytest.mark.parametrize("family", ["fir", "nv", "cev", "tev"])
+def test_a_target_that_needs_no_message_survives_any_loss(family):
+    result = ev.design(np.eye(5, k=1) + np.eye(5, k=-1), np.eye(5), family, 3, loss=0.999999)
+    assert result.expected_nse < 1e-15
