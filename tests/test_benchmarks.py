@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-
 NAMES = [
     "bands",
     "design",
     "large_tev",
+    "lossy",
     "million",
     "prony",
     "reading",

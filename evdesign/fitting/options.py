@@ -174,7 +174,7 @@ class Options:
             "exact_on": partial(_exact_signals, shift),
             "covariance": partial(_covariance, shift),
         }
-        resolved = {
+        resolved: dict[str, Any] = {
             name: convert(value)
             for name, convert in resolve.items()
             if (value := getattr(self, name)) is not None

@@ -99,8 +99,8 @@ class DesignProblem(ABC):
             return score(solved.draft, goal, self._options, solved.seconds)
         problem, found = self.problem, getattr(self.problem.solution, "primal_vars", {})
         origin, seconds = ("your own problem", "given"), 0.0
-        same = (np.array_equal(each.value, found.get(each.id)) for each in self._model.variables)
-        if problem.solver_stats is not None and all(same):
+        own = [found.get(variable.id, ()) for variable in self._model.variables]
+        if problem.solver_stats is not None and all(map(np.array_equal, values, own)):
             origin = problem.solver_stats.solver_name, status_of(problem)
             seconds = (problem.compilation_time or 0) + (problem.solver_stats.solve_time or 0)
         draft = self._read(*origin)

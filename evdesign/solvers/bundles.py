@@ -7,7 +7,7 @@ only the first nodes, and the first links.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -106,7 +106,8 @@ def error_and_gradient(job: Job) -> tuple[Array, Array]:
                     states[-1][: reached[k - 1]] += memory[k] * states[k - 1]
 
         # An unpickled dtype, unlike its scalar type, would put np.add.at on its slow path.
-        gradient, costates = np.zeros(weights.shape, weights.dtype.type), {}
+        gradient = np.zeros(weights.shape, weights.dtype.type)
+        costates: dict[int, Any] = {}
         for k in reversed(range(rounds)):
             causes = dict(enumerate(errors[:, : reached[k + 1]], 1))
             if k + 1 < rounds:
