@@ -27,7 +27,8 @@ from evdesign.filters.archive import Store, write_archive
 NO_MEAN = "this filter holds no mean to filter about; a Wiener filter designed from samples does"
 
 _EXACT_PROBE_LIMIT = 1024
-_RANDOM_PROBES = 32
+# With 4, each node's signs would be the top bits of its position in a graph of the same seed.
+RANDOM_PROBES = 32
 # Below this, float32 is as exact as its users expect, however small the design's NSE.
 _FLOAT32_ENOUGH = 1e-9
 # What a filter is taken to achieve when it does not say.
@@ -38,8 +39,8 @@ def probe_signals(nodes: int) -> Array:
     """Return Z with ‖MZ‖²_F = ‖M‖²_F: exactly on small graphs, in expectation on large ones."""
     if nodes <= _EXACT_PROBE_LIMIT:
         return np.eye(nodes)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(nodes, _RANDOM_PROBES))
-    return signs / np.sqrt(_RANDOM_PROBES)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(nodes, RANDOM_PROBES))
+    return signs / np.sqrt(RANDOM_PROBES)
 
 
 def energy(values: Array) -> float:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from evdesign._base.checks import DENSE_LIMIT, as_array, check_dense_size
 from evdesign._base.types import Array
-from evdesign.filters.base import Filter, energy
+from evdesign.filters.base import RANDOM_PROBES, Filter, energy, probe_signals
 from evdesign.fitting.goal import ALL_ZERO, Goal
 from evdesign.fitting.series import Series, expand
 from evdesign.targets._matrices import LowRank
@@ -26,10 +26,6 @@ _TOO_SHARP = 1e-2
 _ROUNDING = 1e-14
 _MOST_EXTRA_DEGREES = 30
 _MOST_SCORING_DEGREES = 400
-_PROBES = 32
-# The estimate averages over nodes too, so a larger graph needs fewer signals.
-_PROBE_ENTRIES = 2**22
-_FEWEST_PROBES = 4
 
 
 class LocalGoal:
@@ -44,11 +40,10 @@ class LocalGoal:
     def __init__(self, goal: Goal, order: int) -> None:
         self._operator, self._shift, self._order = goal.operator, goal.shift, order
         self.estimated = goal.shift.nodes > DENSE_LIMIT
-        self._probes = int(np.clip(_PROBE_ENTRIES // goal.shift.nodes, _FEWEST_PROBES, _PROBES))
         self.accurate = True
         self.notes: tuple[str, ...] = ()
         if self.estimated:
-            self.notes = (f"the NSE is estimated from {self._probes} random signals",)
+            self.notes = (f"the NSE is estimated from {RANDOM_PROBES} random signals",)
         if goal.response is not None:
             self._choose_degrees(expand(goal.response, goal.shift), order)
 
@@ -145,8 +140,7 @@ class LocalGoal:
 
     @cached_property
     def _random_probes(self) -> list[tuple[Array, Array]]:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._shift.nodes, self._probes))
-        return [self._probe(signs / np.sqrt(self._probes))]
+        return [self._probe(probe_signals(self._shift.nodes))]
 
     def _unit_probes(self) -> Iterator[tuple[Array, Array]]:
         nodes = self._shift.nodes

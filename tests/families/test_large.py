@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, expm_multiply
 
 import evdesign as ev
 from evdesign.families import chebyshev
+from evdesign.filters.base import probe_signals
 from evdesign.fitting.basis import power_basis
 from evdesign.fitting.local import LocalGoal
 from evdesign.fitting.series import Series
@@ -169,3 +170,9 @@ def test_a_process_pool_gives_the_serial_result():
     assert np.array_equal(
         spread.filter.to_dense(), ev.design(MEDIUM, HEAT, "cev", 3).filter.to_dense()
     )
+
+
+def test_the_signals_of_an_estimate_know_nothing_of_a_seeded_graph():
+    positions = ev.generators.sensor(6000, seed=0, connected=False).positions
+    correlations = np.corrcoef(positions.T, probe_signals(6000).T)[:2, 2:]
+    assert np.abs(correlations).max() < 0.06
