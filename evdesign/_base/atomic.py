@@ -3,10 +3,13 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
 
 from evdesign._base.types import PathLike
 
@@ -41,3 +44,11 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(draft, destination)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_arrays(stream: BinaryIO, arrays: Mapping[str, Any]) -> None:
+    """Write a ``.npz`` archive. After a failure, ``savez`` of NumPy 2.0 leaves its zip open."""
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)

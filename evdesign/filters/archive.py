@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from evdesign._base.atomic import atomic_write
+from evdesign._base.atomic import atomic_write, write_arrays
 from evdesign._base.types import Array, PathLike, Sparse
 
 FORMAT = "evdesign-filter"
@@ -34,4 +34,4 @@ def write_archive(path: PathLike, describe: Callable[[Store], dict[str, Any]]) -
     header = {"format": FORMAT, "version": FORMAT_VERSION} | describe(store)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomic_write(path) as stream:
-        np.savez(stream, **arrays)
+        write_arrays(stream, arrays)

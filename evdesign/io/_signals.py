@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evdesign._base.atomic import atomic_write
+from evdesign._base.atomic import atomic_write, write_arrays
 from evdesign._base.checks import as_plain
 from evdesign._base.types import Array, PathLike
 from evdesign.io._arrays import ARRAY_KINDS, as_dense, choose_variable, read_variables
@@ -183,7 +183,7 @@ def _write_array(stream: BinaryIO, block: Array, suffix: str, style: Style) -> N
     if suffix == ".npy":
         np.save(stream, array)
     elif suffix == ".npz":
-        np.savez(stream, **{name: array})  # type: ignore[arg-type]
+        write_arrays(stream, {name: array})
     elif suffix == ".mat":
         savemat(stream, {name: block})
     else:
