@@ -1,11 +1,8 @@
 """Read the numeric arrays of NumPy, SciPy, MATLAB and Matrix Market files."""
 
 import math
-import re
-import struct
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from io import BytesIO
 from typing import Any
 
@@ -14,19 +11,13 @@ from scipy import sparse
 
 from evdesign._base.types import Array, Sparse
 from evdesign.graph import check_size
+from evdesign.io._matlab import read_mat
 from evdesign.io._matrix_market import read_matrix_market
 from evdesign.io._messages import damaged, listed, unclear
 from evdesign.io._numbers import check_no_fill
-from evdesign.io._source import CHUNK, MAX_BYTES, Source, check_bytes
+from evdesign.io._source import Source, check_bytes
 
 ARRAY_KINDS = {"npy": "NumPy", "npz": "NumPy", "mat": "MATLAB", "mtx": "Matrix Market"}
-_MATRIX, _COMPRESSED = 14, 15
-# Octave gives a sparse logical matrix the class of a dense one, and SciPy believes it.
-_MISTAKEN_CLASS = re.compile(
-    rb"(?s)(?<=\x06\0\0\0\x08\0\0\0)\x09(?=\x02\0\0.{4}"  # uint8, logical
-    rb"\x05\0\0\0\x08\0\0\0.{8}(\x01\0[\x01-\x04]\0.{4}|\x01\0\0\0.{4}(\w[\w\0]{7})*)"  # size, name
-    rb"\x05\0\0\0)"  # and then row indices
-)
 
 
 def read_variables(source: Source) -> dict[str, Any]:
@@ -35,7 +26,7 @@ def read_variables(source: Source) -> dict[str, Any]:
         return {"": read_matrix_market(source.text)}
     if source.kind == "npy":
         return {"": _read_npy(source.data)}
-    return _read_npz(source.data) if source.kind == "npz" else _read_mat(source.data)
+    return _read_npz(source.data) if source.kind == "npz" else read_mat(source.data)
 
 
 def is_square(shape: tuple[int, ...]) -> bool:
@@ -149,58 +140,3 @@ def _read_npz(data: bytes) -> dict[str, Any]:
         with damaged("sparse matrix file"):
             return {"": sparse.load_npz(BytesIO(data))}
     return {name: array for name, array in arrays.items() if array.dtype.kind in "biufc"}
-
-
-def _read_mat(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
-    with damaged("MATLAB file"):
-        size = _unpacked_mat_size(data)
-    check_bytes(size)
-    with damaged("MATLAB file"):
-        if b"Octave" in data[:116] and data[126:128] == b"IM":
-            data = data[:128] + b"".join(_mended(*variable) for variable in _mat_elements(data))
-        contents = whosmat(BytesIO(data))
-    for name, shape, kind in contents:
-        if kind in ("sparse", "logical"):
-            check_size(max(shape))
-        elif math.prod(shape) > size:
-            raise ValueError(f"{name!r} claims the shape {shape}, which the file cannot hold")
-    names = [name for name, _, kind in contents if kind not in ("cell", "char")]
-    with damaged("MATLAB file"):
-        loaded = loadmat(BytesIO(data), variable_names=names)
-    pending = [(name, loaded[name]) for name in names if name in loaded and name[:2] != "__"]
-    variables = {}
-    for name, value in pending:
-        dtype = getattr(value, "dtype", np.dtype(object))
-        if dtype.names and value.size == 1:
-            pending += [(f"{name}.{field}", value[field].flat[0]) for field in dtype.names]
-        elif dtype.kind in "biufc":
-            variables[name] = value
-    return variables
-
-
-def _mat_elements(data: bytes) -> Iterator[tuple[bool, bytes]]:
-    """Whether each variable is compressed, and its bytes."""
-    order, position = {b"IM": "<", b"MI": ">"}.get(data[126:128]), 128
-    while order and position + 8 <= len(data):
-        kind, length = struct.unpack_from(f"{order}II", data, position)
-        position += 8 + length
-        yield kind == _COMPRESSED, data[position - length : position]
-
-
-def _mended(compressed: bool, content: bytes) -> bytes:
-    content = _MISTAKEN_CLASS.sub(b"\x05", zlib.decompress(content)[8:] if compressed else content)
-    return struct.pack("<II", _MATRIX, len(content)) + content
-
-
-def _unpacked_mat_size(data: bytes) -> int:
-    """Measure the compressed variables without keeping them, and stop at the limit."""
-    total, step = len(data), CHUNK // 64
-    for content in (content for compressed, content in _mat_elements(data) if compressed):
-        inflater = zlib.decompressobj()
-        for start in range(0, len(content), step):
-            total += len(inflater.decompress(content[start : start + step]))
-            if total > MAX_BYTES:
-                return total
-    return total
