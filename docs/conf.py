@@ -9,6 +9,8 @@ copyright = "the evdesign developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_title = "evdesign"
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 default_role = "py:obj"
 
 myst_heading_anchors = 3

@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "ARMAFilter", "BankResult", "Benchmark", "FIRFilter", "FilterBank", "Graph", "InfeasibleError",
-    "Interrupted", "Problem", "Result", "Shift", "SolverError", "Sweep", "Trial", "baselines",
-    "benchmark", "deploy", "design", "design_bank", "formulations", "generators", "io", "l1_path",
-    "load", "load_problem", "plot", "read_graph", "sweep", "targets",
+__all__ = [  # noqa: RUF022 - the reference follows this order
+    "design", "sweep", "design_bank", "l1_path", "benchmark", "read_graph", "load", "load_problem",
+    "Shift", "Graph", "Result", "BankResult", "Sweep", "FIRFilter", "ARMAFilter", "FilterBank",
+    "Problem", "Benchmark", "Trial", "InfeasibleError", "Interrupted", "SolverError",
+    "baselines", "deploy", "formulations", "generators", "io", "plot", "targets",
 ]  # fmt: skip
 
 _HOMES = {
