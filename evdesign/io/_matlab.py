@@ -72,12 +72,8 @@ def _variables(data: bytes) -> Iterator[tuple[bool, memoryview]]:
         yield kind == _COMPRESSED, memoryview(data)[position - length : position]
 
 
-def _unpacked(compressed: bool, content: memoryview) -> bytes:
-    return zlib.decompressobj().decompress(content)[8:] if compressed else bytes(content)
-
-
 def _mended(compressed: bool, content: memoryview) -> bytes:
-    mended = _MISTAKEN_CLASS.sub(b"\x05", _unpacked(compressed, content))
+    mended = _MISTAKEN_CLASS.sub(b"\x05", zlib.decompress(content)[8:] if compressed else content)
     return struct.pack("<II", _MATRIX, len(mended)) + mended
 
 
@@ -96,8 +92,10 @@ def _unpacked_size(data: bytes) -> int:
 def _check_tags(data: bytes, size: int) -> None:
     """SciPy's compiled reader trusts each tag, and a wrong one crashes the interpreter."""
     if order := _byte_order(data):
-        for variable in _variables(data):
-            _check_array(BytesIO(_unpacked(*variable)), order, size)
+        for compressed, content in _variables(data):
+            # SciPy unpacks it again, and judges how the stream ends.
+            array = zlib.decompressobj().decompress(content)[8:] if compressed else content
+            _check_array(BytesIO(array), order, size)
 
 
 def _check_array(stream: BytesIO, order: str, size: int) -> None:

@@ -5,6 +5,7 @@ import io
 import struct
 import warnings
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,3 +63,10 @@ def test_the_loss_of_any_word_gives_a_graph_or_a_value_error(file):
         path = file(data[:start] + data[start + 4 :] + bytes(4))
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             assert read_graph(path).nodes == 3
+
+
+@pytest.mark.parametrize("lost", range(1, 5))
+def test_an_octave_file_without_its_checksum_is_refused(file, lost):
+    data = (Path(__file__).parent / "inputs/octave_struct.mat").read_bytes()
+    with pytest.raises(ValueError, match="damaged or cut short"):
+        read_graph(file(data[:-lost]))
