@@ -14,7 +14,6 @@ from evdesign.graph import check_size
 from evdesign.io._messages import damaged
 from evdesign.io._source import CHUNK, MAX_BYTES, check_bytes
 
-_BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX_FLAG = 0x800
@@ -60,7 +59,9 @@ def read_mat(data: bytes) -> dict[str, Any]:
 
 def _byte_order(data: bytes) -> str | None:
     """None for version 4, which has no tags."""
-    return None if 0 in data[:4] else _BYTE_ORDERS.get(data[126:128], ">")
+    if 0 in data[:4]:
+        return None
+    return "<" if data[126:128] == b"IM" else ">"
 
 
 def _variables(data: bytes) -> Iterator[tuple[bool, memoryview]]:

@@ -1,6 +1,5 @@
 import contextlib
 import gzip
-import io
 import pickle
 import subprocess
 import sys
@@ -15,15 +14,9 @@ from scipy.io import savemat
 
 from evdesign.io import read_graph, read_signals, read_target
 from evdesign.topology.neighbours import within_radius
+from tests.io.writing import saved
 
 BILLION = 10**9
-
-
-def saved(save, *args, **kwargs):
-    stream = io.BytesIO()
-    save(stream, *args, **kwargs)
-    return stream.getvalue()
-
 
 CLAIMS = {
     "nodes": f"%%MatrixMarket matrix coordinate real general\n{BILLION} {BILLION} 1\n1 2 1\n",
